@@ -1,0 +1,89 @@
+/* Vector maths for the kernels.
+ *
+ * `quad` is four doubles: one AVX2 register, or two with SSE2 or NEON. The scalar functions have
+ * no branches or library calls, so that compilers vectorise the loops around them.
+ */
+#ifndef MECORE_VECTOR_H
+#define MECORE_VECTOR_H
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__GNUC__) && !defined(MECORE_PORTABLE_QUAD)
+
+#define MECORE_INLINE static inline __attribute__((always_inline))
+
+typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+
+MECORE_INLINE quad quad_fill(double x) { return (quad){x, x, x, x}; }
+MECORE_INLINE quad quad_load(const double *from) { return *(const quad *)from; }
+MECORE_INLINE void quad_store(double *to, quad a) { *(quad *)to = a; }
+MECORE_INLINE quad quad_mul(quad a, quad b) { return a * b; }
+MECORE_INLINE quad quad_fma(quad a, quad b, quad c) { return a * b + c; }
+MECORE_INLINE double quad_sum(quad a) { return (a[0] + a[2]) + (a[1] + a[3]); }
+
+#else
+
+#define MECORE_INLINE static inline
+
+typedef struct { double lane[4]; } quad;
+
+MECORE_INLINE quad quad_fill(double x) { quad a = {{x, x, x, x}}; return a; }
+MECORE_INLINE quad quad_load(const double *from) { quad a; memcpy(&a, from, sizeof a); return a; }
+MECORE_INLINE void quad_store(double *to, quad a) { memcpy(to, &a, sizeof a); }
+MECORE_INLINE quad quad_mul(quad a, quad b) {
+    for (int i = 0; i < 4; i++) a.lane[i] *= b.lane[i];
+    return a;
+}
+MECORE_INLINE quad quad_fma(quad a, quad b, quad c) {
+    for (int i = 0; i < 4; i++) c.lane[i] += a.lane[i] * b.lane[i];
+    return c;
+}
+MECORE_INLINE double quad_sum(quad a) {
+    return (a.lane[0] + a.lane[2]) + (a.lane[1] + a.lane[3]);
+}
+
+#endif
+
+MECORE_INLINE uint64_t bits_of(double x) { uint64_t b; memcpy(&b, &x, sizeof b); return b; }
+MECORE_INLINE double from_bits(uint64_t b) { double x; memcpy(&x, &b, sizeof x); return x; }
+
+/* NaN becomes `low`, so that the result is always safe to use as an index. */
+MECORE_INLINE double clamp(double x, double low, double high) {
+    x = x > low ? x : low;
+    return x < high ? x : high;
+}
+
+/* exp(x) to a few units in the last place. It saturates beyond |x| = 700. */
+MECORE_INLINE double vector_exp(double x) {
+    /* Adding 1.5 * 2^52 rounds to an integer and leaves that integer in the low bits. */
+    const double rounder = 6755399441055744.0;
+    x = clamp(x, -700.0, 700.0);
+    double shifted = x * 1.4426950408889634 + rounder;
+    double k = shifted - rounder;
+    double r = (x - k * 0.693145751953125) - k * 1.4286068203094173e-06;
+    /* The Taylor series to degree 12, split by parity to shorten the dependency chain. */
+    double s = r * r;
+    double even = 1.0 / 2 + s * (1.0 / 24 + s * (1.0 / 720 + s * (1.0 / 40320
+                  + s * (1.0 / 3628800 + s * (1.0 / 479001600)))));
+    double odd = 1.0 + s * (1.0 / 6 + s * (1.0 / 120 + s * (1.0 / 5040
+                 + s * (1.0 / 362880 + s * (1.0 / 39916800)))));
+    return (1.0 + (r * odd + s * even)) * from_bits((bits_of(shifted) + 1023) << 52);
+}
+
+/* asinh(x) for |x| < 1e150, to a few 1e-16 times max(1, |asinh x|). */
+MECORE_INLINE double vector_asinh(double x) {
+    const double two_52 = 4503599627370496.0;
+    double y = fabs(x) + sqrt(x * x + 1.0);
+    /* y = 2^k m with m within a factor sqrt(2) of one, and log m = 2 atanh((m - 1) / (m + 1)). */
+    uint64_t exponent = (bits_of(y) - bits_of(0.7071067811865476)) >> 52;
+    double k = from_bits(exponent | bits_of(two_52)) - two_52;
+    double m = from_bits(bits_of(y) - (exponent << 52));
+    double t = (m - 1.0) / (m + 1.0), s = t * t, q = s * s;
+    double even = 1.0 + q * (1.0 / 5 + q * (1.0 / 9 + q * (1.0 / 13 + q * (1.0 / 17))));
+    double odd = 1.0 / 3 + q * (1.0 / 7 + q * (1.0 / 11 + q * (1.0 / 15 + q * (1.0 / 19))));
+    return copysign(k * 0.6931471805599453 + 2.0 * t * (even + s * odd), x);
+}
+
+#endif

@@ -1,0 +1,28 @@
+cdef extern from "vector.h" nogil:
+    ctypedef struct quad:
+        pass
+
+    quad quad_fill(double x)
+    quad quad_load(const double* source)
+    void quad_store(double* target, quad a)
+    quad quad_mul(quad a, quad b)
+    quad quad_fma(quad a, quad b, quad c)
+    double quad_sum(quad a)
+    double clamp(double x, double low, double high)
+    double vector_exp(double x)
+    double vector_asinh(double x)
+
+
+cdef inline Py_ssize_t whole_quads(Py_ssize_t n) noexcept nogil:
+    return (n + 3) // 4 * 4
+
+
+cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
+    cdef quad total = quad_fill(0)
+    cdef double rest = 0
+    cdef Py_ssize_t i
+    for i in range(n // 4):
+        total = quad_fma(quad_load(a + 4 * i), quad_load(b + 4 * i), total)
+    for i in range(n // 4 * 4, n):
+        rest += a[i] * b[i]
+    return quad_sum(total) + rest

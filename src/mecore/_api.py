@@ -1,0 +1,196 @@
+"""The two ways in: `fit` and `fit_arrays`."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from mecore import families
+from mecore._frontends.arrays import ArrayModel
+from mecore._frontends.assembly import Request, assemble, check_errors
+from mecore._frontends.model import Model
+from mecore._frontends.prediction import NewRows
+from mecore._frontends.tables import Table
+from mecore._inference.blocks import Workers
+from mecore._measurement.specs import Additive, ColumnSpec
+from mecore._methods.base import Method
+from mecore._methods.choice import choose
+from mecore._results.record import StudyRecord
+from mecore._results.result import Result
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    errors: Mapping[str, Additive],
+    family: str | families.Family = "gaussian",
+    method: str | Method | None = None,
+    validation: Any = None,
+    weights: ColumnSpec | None = None,
+    weight_type: Literal["auto", "frequency", "sampling"] = "auto",
+    offset: ColumnSpec | None = None,
+    cluster: ColumnSpec | None = None,
+    missing: Literal["drop", "raise"] = "drop",
+    threads: int = 1,
+    rng: Any = None,
+    progress: bool | None = None,
+) -> Result:
+    """Fit a regression on true covariates, one of which was measured with error.
+
+    Parameters
+    ----------
+    formula : str
+        The model in terms of the true variables, in formulaic's language. Binomial counts are
+        written ``"successes + failures ~ ..."``. A formula runs Python code, so it must come from
+        a source that you trust.
+    data : pandas, polars or pyarrow table, or dict of arrays
+        The main study. It is never changed.
+    errors : dict
+        From the error-prone variable's name to an `Additive` that says how it was measured.
+    family : {"gaussian", "binomial", "poisson"} or object from `mecore.families`
+        The outcome's family, with its canonical link.
+    method : {"recs", "naive"}, RECS or Naive, optional
+        The correction. By default one that suits the model; the summary says which.
+    validation : table, optional
+        An external study with the true value and its measurement, or with replicates.
+    weights : str or array, optional
+        A weight for each row. Rows of weight zero are left out.
+    weight_type : {"auto", "frequency", "sampling"}
+        Frequency weights count identical rows. Sampling weights are inverse probabilities, and
+        their scale does not matter. ``"auto"`` takes whole numbers as frequencies.
+    offset : str or array, optional
+        Added to the linear predictor, such as the log of a follow-up time.
+    cluster : str or array, optional
+        Labels of groups whose rows may be dependent.
+    missing : {"drop", "raise"}
+        What to do with a row that lacks a value. An absent replicate, or the true value of an
+        unvalidated row, is not missing in this sense.
+    threads : int
+        How many threads to use. The result is the same, bit for bit.
+    rng : int or numpy.random.Generator, optional
+        The seed for methods that draw random numbers. RECS and the naive fit draw none.
+    progress : bool, optional
+        Show a progress bar. It needs tqdm.
+
+    Returns
+    -------
+    Result
+        With vectors as pandas Series.
+
+    Raises
+    ------
+    ConvergenceError
+        If there is no root that can be trusted.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "stroke"])
+    >>> errors = {"sbp": me.Additive(["sbp1", "sbp2", "sbp3"])}
+    >>> result = me.fit("stroke ~ sbp + age", data, family="binomial", errors=errors)
+    >>> list(result.params.index)
+    ['Intercept', 'sbp', 'age']
+    """
+    # Imported here, because it loads pandas.
+    from mecore._frontends.formula import FormulaModel
+
+    resolved = families._resolve(family)
+    request = Request(resolved, validation, weights, weight_type, offset, cluster, missing)
+    errors, frame = check_errors(errors), sys._getframe(1)
+    model = FormulaModel(formula, data, errors, ChainMap(frame.f_locals, frame.f_globals))
+    with Workers(threads, progress) as workers:
+        return _run(model, model.covariates.table_of, errors, request, method, rng, workers)
+
+
+def fit_arrays(
+    y: Any,
+    X: Any,
+    *,
+    errors: Mapping[int, Additive] | Mapping[str, Additive] | Mapping[int | str, Additive],
+    names: Sequence[str] | None = None,
+    intercept: bool = True,
+    family: str | families.Family = "gaussian",
+    method: str | Method | None = None,
+    validation: Any = None,
+    weights: ColumnSpec | None = None,
+    weight_type: Literal["auto", "frequency", "sampling"] = "auto",
+    offset: ColumnSpec | None = None,
+    cluster: ColumnSpec | None = None,
+    missing: Literal["drop", "raise"] = "drop",
+    threads: int = 1,
+    rng: Any = None,
+    progress: bool | None = None,
+) -> Result:
+    """`fit` for arrays. It loads NumPy and SciPy only, and does not copy ``X``.
+
+    Parameters
+    ----------
+    y : array
+        The outcome; for binomial counts, two columns of successes and failures.
+    X : array
+        One column for each covariate, and none for the intercept. The error-prone column holds
+        the measurement. If `Additive` is given the measurements as arrays, it holds the true
+        values instead, with NaN where they are unknown.
+    errors : dict
+        From a column's index or name to an `Additive`. In the terms of a `Linear`, ``x`` is the
+        true value, ``y`` is the outcome, and the other columns go by their names.
+    names : sequence of str, optional
+        The columns' names. By default ``"x0"``, ``"x1"`` and so on.
+    intercept : bool
+        Whether to add an intercept. It comes first in the result.
+    validation : dict of arrays, optional
+        An external study: ``"x"`` for the true values, and ``"w"`` for their measurements or for
+        a matrix of replicates.
+    family, method, weights, weight_type, offset, cluster, missing, threads, rng, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Result
+        With vectors as arrays.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mecore as me
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=100_000)
+    >>> y, w = 2 * x + rng.normal(size=x.size), x + rng.normal(0, 0.5, x.size)
+    >>> result = me.fit_arrays(y, w[:, None], errors={0: me.Additive(sd=0.5)})
+    >>> print(result.naive.params[1].round(1), result.params[1].round(1))
+    1.6 2.0
+    """
+    resolved = families._resolve(family)
+    request = Request(resolved, validation, weights, weight_type, offset, cluster, missing)
+    model = ArrayModel(y, X, names, intercept)
+    named = model.name_errors(check_errors(errors))
+    with Workers(threads, progress) as workers:
+        return _run(model, model.covariates.table_of, named, request, method, rng, workers)
+
+
+def _run(
+    model: Model,
+    table_of: Callable[[Any], Table],
+    errors: Mapping[str, Additive],
+    request: Request,
+    method: str | Method | None,
+    rng: Any,
+    workers: Workers,
+) -> Result:
+    if rng is not None:
+        np.random.default_rng(rng)  # a bad seed is an error whichever the method
+    chosen, reason = choose(method)
+    study, matrix = assemble(model, errors, request, workers)
+    estimate = chosen._fit(study, workers)
+    new_rows = NewRows(
+        table_of,
+        model.covariates.variables,
+        matrix.build,
+        request.offset is not None,
+        request.offset if isinstance(request.offset, str) else None,
+    )
+    use_pandas = not isinstance(model, ArrayModel)
+    return Result(estimate, StudyRecord.of(study), reason, new_rows, use_pandas)

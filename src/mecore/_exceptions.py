@@ -1,0 +1,33 @@
+"""Errors and warnings."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class ConvergenceError(RuntimeError):
+    """The estimating equation has no root that can be trusted."""
+
+
+class MecoreWarning(UserWarning):
+    """The base class of every warning that mecore gives."""
+
+
+class DroppedRowsWarning(MecoreWarning):
+    """Rows were left out because they lack a value that the fit needs."""
+
+
+class DoubtfulFitWarning(MecoreWarning):
+    """A result was computed, but it or its standard errors may mislead."""
+
+
+def warn(message: str, category: type[MecoreWarning] = DoubtfulFitWarning) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,143 @@
+"""The model of `fit_arrays`: an outcome and a matrix."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from mecore._frontends.expressions import NumericTerms
+from mecore._frontends.model import Matrix
+from mecore._frontends.tables import Table, is_table, split_columns
+from mecore._frontends.values import Values, as_numbers
+from mecore._inference.moments import constant_column
+from mecore._measurement.specs import Additive
+from mecore._types import Column, Floats
+
+
+@dataclass(frozen=True)
+class PlainColumns:
+    """Each variable is a column of the design."""
+
+    variables: tuple[str, ...]
+    intercept: bool
+
+    def matrix(self, values: Mapping[str, Values]) -> Matrix:
+        first = ("Intercept",) if self.intercept else ()
+        return Matrix(
+            (*first, *self.variables),
+            self._columns(values),
+            (*(frozenset() for _ in first), *(frozenset([name]) for name in self.variables)),
+            {name: len(first) + j for j, name in enumerate(self.variables)},
+            self._build,
+        )
+
+    def _columns(self, values: Mapping[str, Values]) -> tuple[Column, ...]:
+        columns = [as_numbers(values[name], f"column {name!r}") for name in self.variables]
+        return (constant_column(len(columns[0])), *columns) if self.intercept else tuple(columns)
+
+    def _build(self, values: Mapping[str, Values]) -> Floats:
+        return np.array(self._columns(values), dtype=np.float64).T
+
+    def table_of(self, new: Any) -> Table:
+        """New rows: by name if they are a table with these names, and otherwise by position."""
+        if is_table(new):
+            table = Table(new, "new")
+            if any(name in table for name in self.variables):
+                return table
+        columns = _matrix_columns(new, "new")
+        if len(columns) == 1 < len(self.variables) and np.ndim(new) == 1:
+            columns = [[value] for value in new]
+        if len(columns) != len(self.variables):
+            raise ValueError(
+                f"new has {len(columns)} columns, but the model was fitted to "
+                f"{len(self.variables)}: {list(self.variables)}."
+            )
+        return Table(dict(zip(self.variables, columns, strict=True)), "new")
+
+
+class ArrayModel:
+    def __init__(self, y: Any, X: Any, names: Sequence[str] | None, intercept: bool) -> None:
+        if not isinstance(intercept, bool | np.bool_):
+            raise TypeError(f"intercept must be True or False, not {intercept!r}.")
+        columns = _matrix_columns(X, "X")
+        self.covariates = PlainColumns(_names(X, names, len(columns), intercept), bool(intercept))
+        variables = self.covariates.variables
+        outcomes = split_columns(y)
+        stems = ["y"] if len(outcomes) == 1 else [f"y[:, {j}]" for j in range(len(outcomes))]
+        self.outcome_variables = tuple(_unused(stem, variables) for stem in stems)
+        everything = zip((*variables, *self.outcome_variables), columns + outcomes, strict=True)
+        self.table = Table(dict(everything), "X")
+        self.table.column(variables[0])  # X, and not y, sets the rows and their index
+
+    def name_errors(self, errors: Mapping[Any, Additive]) -> dict[str, Additive]:
+        variables = self.covariates.variables
+        named: dict[str, Additive] = {}
+        for key, spec in errors.items():
+            if isinstance(key, Integral) and not isinstance(key, bool):
+                if not -len(variables) <= int(key) < len(variables):
+                    raise ValueError(
+                        f"errors names column {key}, but X has {len(variables)} column(s), "
+                        "counted from 0 and without the intercept."
+                    )
+                key = variables[int(key)]
+            if key in named:
+                raise ValueError(f"errors names the column {key!r} twice.")
+            named[key] = spec
+        return named
+
+    def outcome(self, values: Mapping[str, Values]) -> Sequence[tuple[str, Values]]:
+        return [(name, values[name]) for name in self.outcome_variables]
+
+    def error_terms(self, terms: str, truth_name: str) -> NumericTerms:
+        own = {str(name): str(name) for name in self.table.names}
+        return NumericTerms(terms, {"x": truth_name, **own})
+
+    def external_columns(
+        self, validation: Table, name: str, measured: Sequence[str]
+    ) -> tuple[Hashable | None, list[Hashable]]:
+        """Arrays have no names, so "x" and "w" (or "w1", "w2", ...) may stand for them."""
+        others = set(self.covariates.variables) - {name}
+        free = [key for key in validation.names if key not in others]
+        readings = generic_readings(free)
+        for_truth = (name, self.covariates.variables.index(name), "x")
+        truth = next((key for key in for_truth if key in free and key not in readings), None)
+        return truth, readings
+
+
+def generic_readings(names: Sequence[Hashable]) -> list[Hashable]:
+    """The columns of a validation table that stand for measurements given as arrays."""
+    return [name for name in names if re.fullmatch(r"w\d*", str(name))]
+
+
+def _matrix_columns(matrix: Any, title: str) -> list[Any]:
+    if hasattr(matrix, "toarray"):
+        raise TypeError(f"{title} is sparse. Pass {title}.toarray().")
+    if isinstance(matrix, np.ndarray) and matrix.ndim > 2:
+        raise ValueError(f"{title} must have rows and columns, not the shape {matrix.shape}.")
+    columns = split_columns(matrix)
+    if not columns:
+        raise ValueError(f"{title} has no columns.")
+    return columns
+
+
+def _names(X: Any, names: Sequence[str] | None, count: int, intercept: bool) -> tuple[str, ...]:
+    if names is None:
+        own = Table(X, "X").names if is_table(X) else [getattr(X, "name", None)] * count
+        names = [name if isinstance(name, str) and name else f"x{j}" for j, name in enumerate(own)]
+    if isinstance(names, str) or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"names must be a list of strings, not {names!r}.")
+    if len(names) != count:
+        raise ValueError(f"names has {len(names)} entries, but X has {count} columns.")
+    labels = ["Intercept"] * intercept + list(map(str, names))
+    if len(set(labels)) < len(labels):
+        repeated = next(name for name in labels if labels.count(name) > 1)
+        hint = " X needs no column of ones unless intercept=False." * (repeated == "Intercept")
+        raise ValueError(f"More than one column is called {repeated!r}.{hint}")
+    return tuple(map(str, names))
+
+
+def _unused(name: str, taken: Sequence[str]) -> str:
+    return _unused(name + "_", taken) if name in taken else name

@@ -1,0 +1,136 @@
+"""The terms of a `Linear` in `fit_arrays`: the numeric part of the formula language, on NumPy.
+
+Terms are joined by ``+`` and multiplied by ``:``; ``0 +`` or ``- 1`` removes the intercept.
+Inside a call such as ``abs(x - 2)`` or ``I(x ** 2)``, the syntax is Python's.
+"""
+
+import ast
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mecore._frontends.model import Matrix
+from mecore._frontends.tables import suggestion
+from mecore._frontends.values import Values, as_numbers
+from mecore._types import Floats
+
+_FUNCTIONS: dict[str, Any] = {
+    "I": lambda value: value,
+    "np": np,
+    **{name: getattr(np, name) for name in ("abs", "exp", "log", "log10", "log2", "sqrt")},
+}
+
+
+def python_names(expression: str) -> tuple[ast.Expression, dict[str, str], dict[str, str]]:
+    """The parsed expression, the names that it reads as values, and the names that it calls.
+
+    Both dicts go from the identifier in the tree to the name as written, `in backticks` or not.
+    """
+    quoted: dict[str, str] = {}
+
+    def rename(match: re.Match[str]) -> str:
+        identifier = f"_quoted_{len(quoted)}"
+        quoted[identifier] = match[1]
+        return identifier
+
+    try:
+        tree = ast.parse(re.sub(r"`([^`]*)`", rename, expression).strip(), mode="eval")
+    except SyntaxError as error:
+        raise ValueError(f"Cannot read the term {expression!r}: {error.msg}.") from None
+    nodes = list(ast.walk(tree))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    values, functions = (
+        {
+            n.id: quoted.get(n.id, n.id)
+            for n in names
+            if n.id not in bound and (id(n) in called) == is_call
+        }
+        for is_call in (False, True)
+    )
+    return tree, values, functions
+
+
+class NumericTerms:
+    def __init__(self, text: str, columns: Mapping[str, str]) -> None:
+        """``columns`` goes from each name that the terms may use to the variable that it means."""
+        text, n_removed = re.subn(r"-\s*1\s*$", "", text)
+        terms = [" ".join(term.split()) for term in _split(text, "+")]
+        intercept = not n_removed and not {"0", "-1", "- 1"} & set(terms)
+        terms = [term for term in dict.fromkeys(terms) if term not in ("0", "1", "-1", "- 1")]
+        self._names = (*(["Intercept"] if intercept else []), *terms)
+        self._factors: list[list[tuple[Any, dict[str, str]]]] = [[]] if intercept else []
+        self._factors += [[_compile(part, columns) for part in _split(t, ":")] for t in terms]
+        if not self._names:
+            raise ValueError(f"Linear({text!r}) has no terms.")
+        self._uses = tuple(
+            frozenset(name for _, names in factors for name in names.values())
+            for factors in self._factors
+        )
+        self._plain = {
+            columns[term.strip("`")]: j
+            for j, term in enumerate(self._names)
+            if term.strip("`") in columns and self._uses[j]
+        }
+        self.variables = tuple(sorted(frozenset().union(*self._uses)))
+
+    def matrix(self, values: Mapping[str, Values]) -> Matrix:
+        columns = tuple(self._build(values).T)
+        return Matrix(self._names, columns, self._uses, self._plain, self._build)
+
+    def _build(self, values: Mapping[str, Values]) -> Floats:
+        numbers = {
+            name: as_numbers(values[name], f"column {name!r}").astype(np.float64, copy=False)
+            for name in self.variables
+        }
+        result = np.ones((len(next(iter(values.values()))), len(self._names)), order="F")
+        for j, factors in enumerate(self._factors):
+            for code, names in factors:
+                scope = {identifier: numbers[name] for identifier, name in names.items()}
+                try:
+                    with np.errstate(all="ignore"):
+                        result[:, j] *= eval(code, {"__builtins__": {}, **_FUNCTIONS}, scope)
+                except Exception as error:
+                    raise ValueError(f"Cannot evaluate {self._names[j]!r}: {error}") from error
+        return result
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """Split where the separator is outside all brackets and backticks."""
+    parts, depth, quoted = [""], 0, False
+    for character in text:
+        quoted ^= character == "`"
+        if not quoted:
+            depth += (character in "([{") - (character in ")]}")
+        if character == separator and not depth and not quoted:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts
+
+
+def _compile(factor: str, columns: Mapping[str, str]) -> tuple[Any, dict[str, str]]:
+    factor = factor.strip()
+    if factor.startswith("{") and factor.endswith("}"):
+        factor = f"I({factor[1:-1]})"
+    tree, values, functions = python_names(factor)
+    if not isinstance(tree.body, ast.Name | ast.Call):
+        raise ValueError(
+            f"Cannot read the term {factor!r}. In fit_arrays, join terms with +, multiply them "
+            "with :, and put arithmetic inside I(...)."
+        )
+    for name in functions.values():
+        if name not in _FUNCTIONS:
+            raise ValueError(
+                f"Unknown function {name!r} in {factor!r}. fit_arrays has {list(_FUNCTIONS)}; "
+                "fit has the whole formula language."
+            )
+    for name in values.values():
+        if name not in columns and name != "np":
+            raise ValueError(f"Unknown name {name!r} in {factor!r}.{suggestion(name, columns)}")
+    used = {identifier: columns[name] for identifier, name in values.items() if name in columns}
+    return compile(tree, "<terms>", "eval"), used

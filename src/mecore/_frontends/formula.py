@@ -1,0 +1,77 @@
+"""The model of `fit`: a formula and a table."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+
+from mecore._frontends.arrays import generic_readings
+from mecore._frontends.formula_terms import FormulaTerms
+from mecore._frontends.tables import Table, split_columns
+from mecore._frontends.values import Values, read_values
+
+
+class FormulaModel:
+    def __init__(
+        self, formula: str, data: Any, error_prone: Collection[str], caller: Mapping[str, Any]
+    ) -> None:
+        """``caller`` has the functions and constants that are visible where `fit` was called."""
+        if not isinstance(formula, str):
+            raise TypeError(f"formula must be a string such as 'y ~ x + z', not {formula!r}.")
+        self.table = Table(data, "data")
+        self._error_prone, self._caller = error_prone, caller
+        parsed = _parse(formula, "degree")
+        sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
+        if not all(isinstance(side, SimpleFormula) and len(side) for side in sides):
+            raise ValueError(f"The formula must have the form 'outcome ~ terms', not {formula!r}.")
+        self._outcome = self._terms(_parse(formula, "none").lhs, strict=True)
+        self.outcome_variables = self._outcome.variables
+        self.covariates = self._terms(sides[1], strict=True)
+
+    def outcome(self, values: Mapping[str, Values]) -> Sequence[tuple[str, Values]]:
+        parts = []
+        for name, result in self._outcome.evaluate_each(values):
+            with_columns = np.ndim(result) == 2 if hasattr(result, "ndim") else False
+            if with_columns:
+                parts += [(name, read_values(part, name)) for part in split_columns(result)]
+            else:
+                parts.append((name, result if name in values else read_values(result, name)))
+        n_rows = len(next(iter(values.values())))
+        if any(len(part) != n_rows for _, part in parts):
+            raise ValueError(f"The outcome {parts[0][0]!r} must have one value per row.")
+        return parts
+
+    def error_terms(self, terms: str, truth_name: str) -> FormulaTerms:
+        parsed = _parse(terms, "none")
+        if not isinstance(parsed, SimpleFormula) or not len(parsed):
+            raise ValueError(f"Linear({terms!r}) must list terms, such as 'abs(x) + y'.")
+        side = self._terms(parsed, strict=False)
+        for name in side.variables:
+            if name in self._error_prone and name != truth_name:
+                raise ValueError(
+                    f"The error of {truth_name!r} cannot depend on the error-prone {name!r}."
+                )
+        return side
+
+    def external_columns(
+        self, validation: Table, name: str, measured: Sequence[str]
+    ) -> tuple[Hashable | None, list[Hashable]]:
+        readings: list[Hashable] = [key for key in measured if key in validation]
+        truth = name if name in validation and name not in measured else None
+        return truth, readings if measured else generic_readings(validation.names)
+
+    def _terms(self, formula: SimpleFormula, strict: bool) -> FormulaTerms:
+        return FormulaTerms.resolve(formula, self.table, self._error_prone, self._caller, strict)
+
+
+def _parse(text: str, ordering: str) -> Any:
+    try:
+        return Formula(text, _ordering=ordering)
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).split("\n")[0]
+        raise ValueError(
+            f"Cannot read the formula {text!r}: {reason} A name with spaces or symbols goes in "
+            "`backticks`."
+        ) from None

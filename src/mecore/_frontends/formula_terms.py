@@ -1,0 +1,255 @@
+"""One side of a formula: which names it needs, and its columns, by formulaic."""
+
+import ast
+import builtins
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from mecore._frontends.expressions import python_names
+from mecore._frontends.model import Matrix
+from mecore._frontends.tables import Table, suggestion
+from mecore._frontends.values import Levels, Values, check_factor
+from mecore._types import Floats
+
+
+def _cbind(*columns: Any) -> Any:
+    return np.column_stack(columns)
+
+
+_EXTRA_FUNCTIONS = {"sqrt": np.sqrt, "cbind": _cbind}
+
+
+@dataclass(frozen=True)
+class _Module:
+    """Stands for a module, which pickle cannot store."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class FormulaTerms:
+    formula: SimpleFormula
+    by_factor: Mapping[str, tuple[str, ...]]  # the variables in each factor
+    bare: Mapping[str, str]  # the factors that are just a variable
+    borrowed: Mapping[str, Any]  # the caller's functions and constants
+    strict: bool  # whether an undefined value is an error
+
+    @classmethod
+    def resolve(
+        cls,
+        formula: SimpleFormula,
+        table: Table,
+        error_prone: Collection[str],
+        caller: Mapping[str, Any],
+        strict: bool,
+    ) -> Self:
+        columns = [*table.names, *error_prone]
+        by_factor, bare, borrowed = {}, {}, {}
+        for factor in (factor for term in formula for factor in term.factors):
+            values, functions, alone = _names_in(factor)
+            by_factor[factor.expr] = tuple(name for name in values if name in columns)
+            if alone is not None:
+                bare[factor.expr] = alone
+            for name in (*functions, *(name for name in values if name not in columns)):
+                if name != alone and _can_borrow(caller, name, table.n_rows):
+                    value = caller[name]
+                    borrowed[name] = (
+                        _Module(value.__name__) if isinstance(value, ModuleType) else value
+                    )
+                elif name == alone or not _is_built_in(name):
+                    raise _unknown(name, name in functions, columns)
+        return cls(formula, by_factor, bare, borrowed, strict)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for names in self.by_factor.values() for name in names))
+
+    @property
+    def context(self) -> dict[str, Any]:
+        return _EXTRA_FUNCTIONS | {
+            name: import_module(value.name) if isinstance(value, _Module) else value
+            for name, value in self.borrowed.items()
+        }
+
+    def table_of(self, new: Any) -> Table:
+        return Table(new, "new")
+
+    def matrix(self, values: Mapping[str, Values]) -> Matrix:
+        used = {
+            name: column.without_unused() if isinstance(column, Levels) else column
+            for name, column in values.items()
+            if name in self.variables
+        }
+        for name in self.bare.values():
+            if isinstance(column := used[name], Levels):
+                check_factor(column, name)
+        spec = ModelSpec(
+            self.formula, materializer="pandas", output="numpy", na_action=self._na_action
+        )
+        array, spec = self.materialise(spec, used, len(next(iter(values.values()))))
+        uses, plain = [], {}
+        for term, indices in spec.term_indices.items():
+            factors = [factor.expr for factor in term.factors]
+            if not indices:
+                raise ValueError(
+                    f"The term {str(term)!r} has one level only, or follows from the other terms. "
+                    "Leave it out."
+                )
+            uses += [frozenset(name for f in factors for name in self.by_factor[f])] * len(indices)
+            if len(factors) == len(indices) == 1 and factors[0] in self.bare:
+                plain[self.bare[factors[0]]] = indices[0]
+        names = tuple(spec.column_names)
+        if self.strict:
+            require_finite(array, names)
+        kinds = {name: isinstance(column, Levels) for name, column in used.items()}
+        return Matrix(names, tuple(array.T), tuple(uses), plain, _Builder(self, spec, kinds))
+
+    def evaluate_each(self, values: Mapping[str, Values]) -> Iterator[tuple[str, Any]]:
+        """The terms as they are, without the coding of factors."""
+        for term in self.formula:
+            expression = term.factors[0].expr
+            if len(term.factors) > 1 or not self.by_factor[expression]:
+                raise ValueError(f"The outcome {str(term)!r} must be a column, or made from one.")
+            if expression in self.bare:
+                yield self.bare[expression], values[self.bare[expression]]
+                continue
+            used = {name: values[name] for name in self.by_factor[expression]}
+            frame = _frame(used, len(next(iter(used.values()))))
+            scope = {**TRANSFORMS, **self.context, **dict(frame.items())}
+            try:
+                with np.errstate(all="ignore"):
+                    result = stateful_eval(expression, scope, None, None, None)
+            except Exception as error:
+                raise ValueError(f"Cannot evaluate the outcome {expression!r}: {error}") from error
+            yield expression, getattr(result, "__wrapped__", result)
+
+    def materialise(
+        self, spec: ModelSpec, values: Mapping[str, Values], n_rows: int
+    ) -> tuple[Floats, ModelSpec]:
+        try:
+            with np.errstate(all="ignore"):
+                result = spec.get_model_matrix(_frame(values, n_rows), context=self.context)
+                array = np.asarray(result, dtype=np.float64)
+        except (FormulaicError, ValueError, TypeError, DataMismatchWarning) as error:
+            reason = str(error).replace("contains null values", "is undefined in some rows")
+            raise ValueError(f"Cannot build the terms {str(self.formula)!r}: {reason}") from error
+        return array, result.model_spec
+
+    @property
+    def _na_action(self) -> str:
+        return "raise" if self.strict else "ignore"
+
+
+@dataclass(frozen=True)
+class _Builder:
+    """The same columns for other values, with the fitted levels and transforms."""
+
+    terms: FormulaTerms
+    spec: ModelSpec
+    is_factor: Mapping[str, bool]
+
+    def __call__(self, values: Mapping[str, Values]) -> Floats:
+        used = {name: values[name] for name in self.is_factor}
+        n_rows = len(next(iter(values.values())))
+        self._check_levels(used, n_rows)
+        return self.terms.materialise(self.spec, used, n_rows)[0]
+
+    def _check_levels(self, values: Mapping[str, Values], n_rows: int) -> None:
+        """formulaic would code an unknown level as the reference level."""
+        for expression, (_, state) in self.spec.encoder_state.items():
+            if "categories" not in state:
+                continue
+            frame = _frame(
+                {name: values[name] for name in self.terms.by_factor[expression]}, n_rows
+            )
+            if expression in self.terms.bare:
+                found = frame[self.terms.bare[expression]]
+            else:
+                scope = {**TRANSFORMS, **self.terms.context, **dict(frame.items())}
+                found = stateful_eval(
+                    expression, scope, None, dict(self.spec.transform_state), self.spec
+                )
+            levels = pd.Series(getattr(found, "__wrapped__", found)).unique().tolist()
+            if unknown := [level for level in levels if level not in state["categories"]]:
+                raise ValueError(
+                    f"{expression!r} has the level(s) {unknown[:8]}, which the fitted rows lack. "
+                    f"They have {state['categories'][:12]}."
+                )
+
+
+def require_finite(array: Floats, names: tuple[str, ...]) -> None:
+    finite = np.isfinite(array)
+    if not finite.all():
+        j = int(finite.all(axis=0).argmin())
+        count = np.count_nonzero(~finite[:, j])
+        raise ValueError(f"The term {names[j]!r} is infinite or undefined in {count} rows.")
+
+
+def _frame(values: Mapping[str, Values], n_rows: int) -> pd.DataFrame:
+    columns = {}
+    for name, column in values.items():
+        if isinstance(column, Levels):
+            columns[name] = pd.Categorical.from_codes(column.codes, list(column.labels))
+        elif column.dtype.kind == "b":
+            columns[name] = column
+        else:
+            # Narrow types would round or overflow in a term such as I(age ** 2).
+            columns[name] = column.astype(np.float64 if column.dtype.kind == "f" else np.int64)
+    return pd.DataFrame(columns, index=pd.RangeIndex(n_rows), copy=False)
+
+
+def _names_in(factor: Any) -> tuple[list[str], list[str], str | None]:
+    """The names read as values, those called, and the name that is the whole factor, if any."""
+    if factor.eval_method.value == "literal":
+        return [], [], None
+    if factor.eval_method.value == "lookup":
+        return [factor.expr], [], factor.expr
+    tree, values, functions = python_names(factor.expr)
+    quoted = [
+        str(node.args[0].value)
+        for node in ast.walk(tree)
+        if _is_call_of(node, "Q")
+        and isinstance(node, ast.Call)
+        and isinstance(node.args[0], ast.Constant)
+    ]
+    names = [*values.values(), *quoted]
+    body = tree.body
+    while isinstance(body, ast.Call) and _is_call_of(body, "I"):
+        body = body.args[0]
+    is_bare = len(names) == 1 and (isinstance(body, ast.Name) or _is_call_of(body, "Q"))
+    return names, list(functions.values()), names[0] if is_bare else None
+
+
+def _is_call_of(node: ast.AST, name: str) -> bool:
+    return (
+        isinstance(node, ast.Call) and getattr(node.func, "id", "") == name and len(node.args) == 1
+    )
+
+
+def _can_borrow(caller: Mapping[str, Any], name: str, n_rows: int) -> bool:
+    """Data must come from the table: an array from outside would not follow the dropped rows."""
+    if name not in caller or (name in TRANSFORMS and not callable(caller[name])):
+        return False
+    value = caller[name]
+    return isinstance(value, str | type) or not hasattr(value, "__len__") or len(value) != n_rows
+
+
+def _is_built_in(name: str) -> bool:
+    return name in TRANSFORMS or name in _EXTRA_FUNCTIONS or hasattr(builtins, name)
+
+
+def _unknown(name: str, called: bool, columns: list[Any]) -> ValueError:
+    if not called:
+        return ValueError(f"There is no column {name!r} in data.{suggestion(name, columns)}")
+    hints = {"offset": " Use the argument offset=.", "factor": " Write C(...) for a factor."}
+    return ValueError(f"The formula calls an unknown function {name!r}.{hints.get(name, '')}")

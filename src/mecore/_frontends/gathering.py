@@ -1,0 +1,157 @@
+"""Collect the columns that a fit needs, check them in one pass, and drop incomplete rows."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mecore import _kernels
+from mecore._exceptions import DroppedRowsWarning, warn
+from mecore._frontends.tables import Table
+from mecore._frontends.values import Levels, Values, as_numbers
+from mecore._inference.blocks import Workers, block_size, blocks_of
+from mecore._types import Column, Mask
+
+# Beyond this, sums of fourth powers overflow.
+_LARGEST = 1e60
+
+
+class Extent(NamedTuple):
+    """Of the values that are present."""
+
+    low: float
+    high: float
+    n_missing: int
+    whole: bool
+
+
+def survey(columns: Mapping[str, Column], workers: Workers) -> dict[str, Extent]:
+    """The extent of each labelled column. An infinite value is an error."""
+    arrays = list(columns.values())
+    if not arrays:
+        return {}
+    parts = workers.map(
+        lambda block: _kernels.columns.scan(arrays, *block),
+        blocks_of(len(arrays[0]), block_size(len(arrays))),
+    )
+    total = next(parts)
+    for part in parts:
+        total[:, 0] = np.minimum(total[:, 0], part[:, 0])
+        total[:, 1] = np.maximum(total[:, 1], part[:, 1])
+        total[:, 2:] += part[:, 2:]
+    extents = {}
+    for label, (low, high, absent, fractional) in zip(columns, total.tolist(), strict=True):
+        if low < -_LARGEST or high > _LARGEST:
+            value = high if high > _LARGEST else low
+            what = (
+                "an infinite value" if np.isinf(value) else f"a value too large to use, {value:g}"
+            )
+            raise ValueError(f"There is {what} in {label}. Mend it, or mark it missing with NaN.")
+        extents[label] = Extent(low, high, int(absent), not fractional)
+    return extents
+
+
+class Gathered:
+    """Columns of one table, and arrays that go with it, under the labels that messages use.
+
+    Add columns, `survey`, mark rows with `require`, `lack` and `exclude`, then `drop`.
+    """
+
+    def __init__(self, table: Table, workers: Workers) -> None:
+        self.table, self._workers = table, workers
+        self._values: dict[str, Values] = {}
+        self._numbers: dict[str, Column] = {}
+        self._extents: dict[str, Extent] = {}
+        self._lacking: dict[str, Mask] = {}
+        self._excluded: Mask | None = None
+
+    def add_column(self, name: Hashable, numeric: bool = True) -> str:
+        label = self.table.label(name)
+        if label not in self._values:
+            self._values[label] = self.table.column(name)
+        return self._register(label, numeric)
+
+    def add(self, spec: Any, label: str, numeric: bool = True) -> str:
+        """``spec`` is a column's name, or an array that is to be called ``label``."""
+        if isinstance(spec, str):
+            return self.add_column(spec, numeric)
+        self._values[label] = self.table.read(spec, label)
+        return self._register(label, numeric)
+
+    def _register(self, label: str, numeric: bool) -> str:
+        values = self._values[label]
+        if numeric or (not isinstance(values, Levels) and values.dtype.kind == "f"):
+            self._numbers[label] = as_numbers(values, label)
+        return label
+
+    def survey(self) -> None:
+        if not self.n_rows:
+            raise ValueError(f"There are no rows in {self.table.title}.")
+        self._extents = survey(self._numbers, self._workers)
+
+    @property
+    def n_rows(self) -> int:
+        return len(next(iter(self._values.values())))
+
+    def values(self, label: str) -> Values:
+        return self._values[label]
+
+    def numbers(self, label: str) -> Column:
+        return self._numbers[label]
+
+    def extent(self, label: str) -> Extent:
+        return self._extents[label]
+
+    def missing(self, label: str) -> Mask | None:
+        """None if no value is missing."""
+        values = self._values[label]
+        if isinstance(values, Levels):
+            return values.codes < 0 if values.codes.min() < 0 else None
+        if label in self._extents and self._extents[label].n_missing:
+            return np.isnan(values)
+        return None
+
+    def require(self, label: str) -> None:
+        self.lack(label, self.missing(label))
+
+    def lack(self, what: str, rows: Mask | None) -> None:
+        if rows is not None and rows.any():
+            self._lacking[what] = rows
+
+    def exclude(self, rows: Mask) -> None:
+        """Leave these rows out without counting them as incomplete."""
+        self._excluded = rows
+
+    def unusable(self) -> Mask | None:
+        masks = [*self._lacking.values(), *([] if self._excluded is None else [self._excluded])]
+        return np.logical_or.reduce(masks) if masks else None
+
+    def drop(self, missing: str) -> int:
+        """Returns the number of incomplete rows."""
+        unusable = self.unusable()
+        if unusable is None:
+            return 0
+        counted = True if self._excluded is None else ~self._excluded
+        n_dropped = int(np.count_nonzero(unusable & counted))
+        causes = ", ".join(
+            f"{what} ({count:,})"
+            for what, rows in self._lacking.items()
+            if (count := np.count_nonzero(rows & counted))
+        )
+        if n_dropped and missing == "raise":
+            raise ValueError(f"Values are missing in {causes}, and missing='raise'.")
+        if unusable.all():
+            why = f"values are missing in {causes}" if n_dropped else "every weight is zero"
+            raise ValueError(f"No row of {self.table.title} can be used: {why}.")
+        if n_dropped:
+            warn(
+                f"Dropped {n_dropped} of the {self.n_rows} rows of {self.table.title}. Values are "
+                f"missing in {causes}.",
+                DroppedRowsWarning,
+            )
+        keep = np.flatnonzero(~unusable)
+        self._values = {label: values[keep] for label, values in self._values.items()}
+        self._numbers = {label: as_numbers(self._values[label], label) for label in self._numbers}
+        self._lacking, self._excluded = {}, None
+        self.survey()
+        return n_dropped

@@ -1,0 +1,49 @@
+"""What the formula and the array front end each supply to the shared assembly."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from mecore._frontends.tables import Table
+from mecore._frontends.values import Values
+from mecore._types import Column, Floats
+
+
+class Matrix(NamedTuple):
+    """The columns that some terms give, and how to build them for other values."""
+
+    names: tuple[str, ...]
+    columns: tuple[Column, ...]
+    uses: tuple[frozenset[str], ...]  # the variables in each column
+    plain: Mapping[str, int]  # the column that is a variable itself, if there is one
+    build: Callable[[Mapping[str, Any]], Floats]
+
+
+class RightHandSide(Protocol):
+    @property
+    def variables(self) -> tuple[str, ...]: ...
+
+    def matrix(self, values: Mapping[str, Values]) -> Matrix: ...
+
+
+class Model(Protocol):
+    table: Table
+
+    @property
+    def covariates(self) -> RightHandSide: ...
+
+    @property
+    def outcome_variables(self) -> tuple[str, ...]: ...
+
+    def outcome(self, values: Mapping[str, Values]) -> Sequence[tuple[str, Values]]:
+        """The named outcome, or successes and failures."""
+        ...
+
+    def error_terms(self, terms: str, truth_name: str) -> RightHandSide:
+        """The terms of a `Linear`, in the order written. They may be NaN where undefined."""
+        ...
+
+    def external_columns(
+        self, validation: Table, name: str, measured: Sequence[str]
+    ) -> tuple[Hashable | None, list[Hashable]]:
+        """The validation table's column of true values, if it has one, and its readings."""
+        ...

@@ -1,0 +1,117 @@
+"""Check the outcome against the family, and code it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mecore._frontends.gathering import Extent, survey
+from mecore._frontends.values import Levels, Values, as_numbers
+from mecore._inference.blocks import Workers
+from mecore._study import Outcome
+from mecore._types import Column
+from mecore.families import Binomial, Family, Poisson
+
+_NO_AND_YES = [("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1"), ("0.0", "1.0")]
+
+
+def read_outcome(
+    parts: Sequence[tuple[str, Values]], family: Family, weights: Column | None, workers: Workers
+) -> tuple[Outcome, bool]:
+    """The outcome, and whether the weights became its numbers of trials."""
+    name = " + ".join(dict.fromkeys(part_name for part_name, _ in parts))
+    binomial = isinstance(family, Binomial)
+    if len(parts) != 1 and not (binomial and len(parts) == 2):
+        raise ValueError(
+            f"The outcome {name!r} has {len(parts)} columns. It must have one, or successes and "
+            "failures with family='binomial'."
+        )
+    if len(parts) == 2:
+        return _counts(name, parts, workers), False
+    values = parts[0][1]
+    if binomial and isinstance(values, Levels):
+        return _two_levels(name, values.without_unused()), False
+    numbers, extent = _numbers(name, values, workers)
+    if binomial:
+        return _binary(name, numbers, extent, weights)
+    if isinstance(family, Poisson):
+        if extent.low < 0:
+            raise ValueError(f"The count {name!r} must not be negative; found {extent.low:g}.")
+        if extent.high == 0:
+            raise ValueError(
+                f"The count {name!r} is zero in every row, so there is no rate to fit."
+            )
+    return Outcome(name, numbers), False
+
+
+def _numbers(name: str, values: Values, workers: Workers) -> tuple[Column, Extent]:
+    label = f"the outcome {name!r}"
+    numbers = as_numbers(values, label)
+    extent = survey({label: numbers}, workers)[label]
+    if extent.n_missing:
+        raise ValueError(f"The outcome {name!r} is undefined in {extent.n_missing} rows.")
+    return numbers, extent
+
+
+def _no_contrast(name: str) -> ValueError:
+    return ValueError(
+        f"The outcome {name!r} is the same in every row. A logistic model needs both events and "
+        "non-events."
+    )
+
+
+def _binary(
+    name: str, numbers: Column, extent: Extent, weights: Column | None
+) -> tuple[Outcome, bool]:
+    if extent.low < 0 or extent.high > 1:
+        raise ValueError(
+            f"The binomial outcome {name!r} must be 0 or 1, but runs from {extent.low:g} to "
+            f"{extent.high:g}. Recode it so that 1 is the event, or give successes and failures."
+        )
+    if extent.high == 0 or extent.low == 1:
+        raise _no_contrast(name)
+    if extent.whole:
+        return Outcome(name, numbers, event="1"), False
+    if weights is not None:
+        successes = np.multiply(numbers, weights, dtype=np.float64)
+        if (weights == np.rint(weights)).all() and np.allclose(
+            successes, np.rint(successes), rtol=1e-6, atol=1e-3
+        ):
+            return Outcome(name, np.rint(successes), trials=weights), True
+    raise ValueError(
+        f"The binomial outcome {name!r} has values between 0 and 1. Give successes and failures, "
+        "or give proportions with their numbers of trials as weights."
+    )
+
+
+def _counts(name: str, parts: Sequence[tuple[str, Values]], workers: Workers) -> Outcome:
+    counts = []
+    for part_name, values in parts:
+        numbers, extent = _numbers(part_name, values, workers)
+        if extent.low < 0 or not extent.whole:
+            raise ValueError(
+                f"Successes and failures must be whole and not negative, but {part_name!r} "
+                f"has {'negative' if extent.low < 0 else 'fractional'} values."
+            )
+        if extent.high == 0:
+            raise _no_contrast(name)
+        counts.append(numbers)
+    return Outcome(name, counts[0], trials=np.add(counts[0], counts[1], dtype=np.float64))
+
+
+def _two_levels(name: str, values: Levels) -> Outcome:
+    if values.codes.min() < 0:
+        raise ValueError(f"The outcome {name!r} is undefined in some rows.")
+    words = [str(label).strip().lower() for label in values.labels]
+    if len(set(words)) == 1:
+        raise _no_contrast(name)
+    event = next((yes for no, yes in _NO_AND_YES if set(words) == {no, yes}), None)
+    if event is None:
+        if len(words) > 2 or values.kind != "categories":
+            example = f"I({name} == {values.labels[-1]!r})"
+            raise ValueError(
+                f"The binomial outcome {name!r} has the levels {list(values.labels[:8])}. Say "
+                f"which is the event: code it 0/1, or write {example} in a formula."
+            )
+        event = words[1]
+    is_event = np.array([word == event for word in words], dtype=np.float32)
+    return Outcome(name, is_event[values.codes], event=str(values.labels[words.index(event)]))

@@ -1,0 +1,44 @@
+"""The design matrix and the offset of new rows."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mecore._exceptions import warn
+from mecore._frontends.gathering import Gathered
+from mecore._frontends.tables import Table
+from mecore._inference.blocks import Workers
+from mecore._types import Floats
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """It holds no data, so that a result stays small."""
+
+    table_of: Callable[[Any], Table]
+    variables: tuple[str, ...]
+    build: Callable[[Mapping[str, Any]], Floats]
+    has_offset: bool
+    offset_name: str | None
+
+    def __call__(self, new: Any, offset: Any) -> tuple[Floats, Floats | float, Any]:
+        """The matrix, the offset, and the rows' pandas index if they have one."""
+        table = self.table_of(new)
+        gathered = Gathered(table, Workers())
+        names = self.variables or table.names[:1]
+        labels = {str(name): gathered.add_column(name, numeric=False) for name in names}
+        if offset is None and self.offset_name in table:
+            offset = self.offset_name
+        if offset is None and self.has_offset:
+            warn("The model has an offset, but predict was given none, so it is taken as zero.")
+        if offset is None or (np.ndim(offset) == 0 and not isinstance(offset, str)):
+            offset = np.full(table.n_rows, 0.0 if offset is None else offset)
+        offset_label = gathered.add(offset, "the offset")
+        gathered.survey()
+        for label in (*labels.values(), offset_label):
+            if (rows := gathered.missing(label)) is not None:
+                raise ValueError(f"Cannot predict: {label} is missing in {rows.sum()} new rows.")
+        matrix = self.build({name: gathered.values(label) for name, label in labels.items()})
+        return matrix, gathered.numbers(offset_label).astype(np.float64), table.index

@@ -1,0 +1,290 @@
+"""Find the readings and the true values of an error-prone variable, and so its study design."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from mecore._frontends.error_terms import fit_terms, tie_terms
+from mecore._frontends.gathering import Gathered
+from mecore._frontends.model import Matrix, Model
+from mecore._frontends.tables import Table, split_columns
+from mecore._frontends.values import Values
+from mecore._inference.blocks import Workers
+from mecore._measurement.specs import (
+    Additive,
+    Linear,
+    check_range,
+    estimates_law,
+    estimates_mean,
+    estimates_variance,
+    stated_size,
+)
+from mecore._study import Sample
+from mecore._types import Column, Floats, Mask
+
+
+@dataclass
+class _Labels:
+    """Where a sample's columns are in a `Gathered`."""
+
+    gathered: Gathered
+    readings: list[str]
+    truth: str | None = None
+    stated: str | float | None = None
+    selection: str | float | None = None
+    exact: dict[str, str] = field(default_factory=dict)
+
+
+class VariableReader:
+    """Reads one entry of ``errors``, in the steps of `Gathered`: add, mark rows, build."""
+
+    def __init__(
+        self, name: str, spec: Additive, model: Model, gathered: Gathered, validation: Table | None
+    ) -> None:
+        self.name, self.spec, self._model, self._validation = name, spec, model, validation
+        self.notes: list[str] = []
+        self._linear = {
+            role: (linear, model.error_terms(linear.terms, name))
+            for role, linear in (("mean", spec.mean), ("variance", spec.variance))
+            if isinstance(linear, Linear)
+        }
+        self._matrices: dict[str, Matrix] = {}
+        table = gathered.table
+        measured = _measured_columns(name, spec, table.n_rows)
+        self.measured_names = [item for item in measured if isinstance(item, str)]
+        # A replicate may have been taken in the validation study alone.
+        here = [item for item in measured if not self._only_external(item, table)] or measured
+        readings = [
+            gathered.add(item, f"measurement {j + 1} of {name!r}") for j, item in enumerate(here)
+        ]
+        self._main = _Labels(gathered, readings)
+        if name in table and name not in self.measured_names:
+            self._main.truth = gathered.add_column(name)
+        if size := stated_size(spec):
+            self._main.stated = self._number_or_column(gathered, *size)
+        if spec.selection is not None:
+            self._main.selection = self._number_or_column(gathered, "selection", spec.selection)
+        self._add_exact(self._main)
+
+    @property
+    def uses_validation(self) -> bool:
+        spec = self.spec
+        estimated = estimates_mean(spec) or estimates_variance(spec) or estimates_law(spec)
+        return self._validation is not None and estimated
+
+    def mark_rows(self) -> None:
+        labels, gathered = self._main, self._main.gathered
+        for label in (labels.stated, *labels.exact.values()):
+            if isinstance(label, str):
+                gathered.require(label)
+        unread = _without_readings(labels)
+        if labels.truth is not None and not self._holds_truth(labels.truth, unread):
+            labels.truth = None
+        if labels.truth is not None:
+            unvalidated = np.isnan(gathered.numbers(labels.truth))
+            if isinstance(labels.selection, str):
+                no_chance = np.isnan(gathered.numbers(labels.selection))
+                gathered.lack(labels.selection, no_chance & ~unvalidated)
+            # The true value can stand in, unless the row's reading has a part to play.
+            if unread is not None and labels.selection is None and self.spec.mean is None:
+                unread &= unvalidated
+        elif labels.selection is not None:
+            raise ValueError(
+                f"selection is given for {self.name!r}, but the data have no validated rows: a "
+                f"column {self.name!r} with the true value, and NaN where it is unknown."
+            )
+        several = len(labels.readings) > 1
+        gathered.lack(f"every reading of {self.name!r}" if several else labels.readings[0], unread)
+
+    def main_sample(self) -> Sample:
+        sample = self._sample(self._main)
+        for role, (linear, side) in self._linear.items():
+            exact = self._exact(self._main, role)
+            self._matrices[role] = fit_terms(role, linear, side, self.name, exact, sample.mean)
+        return self._with_terms(sample, self._main)
+
+    def external_sample(self, missing: str, workers: Workers) -> Sample | None:
+        """Call it after `main_sample`."""
+        if self._validation is None or not self.uses_validation:
+            return None
+        table, name = self._validation, self.name
+        gathered = Gathered(table, workers)
+        truth, measured = self._model.external_columns(table, name, self.measured_names)
+        labels = _Labels(gathered, _external_readings(gathered, measured))
+        if not labels.readings or (truth is None and len(labels.readings) < 2):
+            raise ValueError(
+                f"validation must have the true {name!r} and a measurement of it "
+                f"({self.measured_names or 'w'}), or two of its replicates, each in a column of "
+                f"its own. It has the columns {table.names}."
+            )
+        labels.truth = None if truth is None else gathered.add_column(truth)
+        if (size := stated_size(self.spec)) and estimates_law(self.spec):
+            labels.stated = self._number_or_column(gathered, *size)
+        self._add_exact(labels)
+        gathered.survey()
+        for label in (labels.stated, *labels.exact.values()):
+            if isinstance(label, str):
+                gathered.require(label)
+        gathered.lack(" and ".join(labels.readings), _without_readings(labels))
+        if labels.truth is not None and len(labels.readings) == 1:
+            gathered.require(labels.truth)
+        gathered.drop(missing)
+        return self._with_terms(self._sample(labels), labels)
+
+    def _only_external(self, item: Any, table: Table) -> bool:
+        return isinstance(item, str) and item not in table and item in (self._validation or ())
+
+    def _number_or_column(self, gathered: Gathered, argument: str, value: Any) -> str | float:
+        if isinstance(value, float):
+            return value
+        return gathered.add(value, f"the {argument} of {self.name!r}")
+
+    def _add_exact(self, labels: _Labels) -> None:
+        for _, side in self._linear.values():
+            for variable in side.variables:
+                if variable in self.measured_names and variable != self.name:
+                    raise ValueError(
+                        f"The error model of {self.name!r} cannot depend on its own measurement "
+                        f"{variable!r}. Write it in terms of the true {self.name!r}."
+                    )
+                if variable != self.name:
+                    labels.exact[variable] = labels.gathered.add_column(variable, numeric=False)
+
+    def _holds_truth(self, label: str, unread: Mask | None) -> bool:
+        """Whether the variable's own column is a validation, and not there to fill a place."""
+        gathered, spec = self._main.gathered, self.spec
+        own, extent = gathered.numbers(label), gathered.extent(label)
+        readings = [gathered.numbers(item) for item in self._main.readings]
+        if extent.n_missing == len(own) or (extent.low == extent.high and not extent.n_missing):
+            return False
+        if any(_same(own, reading) for reading in readings):
+            return False
+        unknown = np.isnan(own)
+        if len(readings) > 1 and extent.n_missing:
+            mean = summarise_readings(readings)[0]
+            if np.allclose(own[~unknown], mean[~unknown], rtol=1e-6, atol=0):
+                return False
+        for left_out in (unread, gathered.unusable()):
+            if left_out is not None:
+                unknown &= ~left_out
+        needs_truth = estimates_mean(spec) or estimates_law(spec) or spec.selection is not None
+        if estimates_variance(spec):
+            side = self._linear.get("variance")
+            needs_truth |= len(readings) < 2 or (
+                side is not None and self.name in side[1].variables
+            )
+        if unknown.any() or (needs_truth and not self.uses_validation):
+            return True
+        self.notes.append(
+            f"The column {self.name!r} was not used. It is complete, so it is no validation "
+            "subsample, and the error model does not need it."
+        )
+        return False
+
+    def _sample(self, labels: _Labels) -> Sample:
+        gathered = labels.gathered
+        readings = tuple(gathered.numbers(label) for label in labels.readings)
+        truth = None if labels.truth is None else gathered.numbers(labels.truth)
+        if truth is not None and np.isnan(truth).all():
+            truth = None
+        mean: Column = readings[0]
+        counts = within = None
+        if len(readings) > 1 or gathered.extent(labels.readings[0]).n_missing:
+            mean, counts, within = summarise_readings(readings)
+            if truth is not None:
+                mean = np.where(counts > 0, mean, truth)
+        stated = selection = None
+        if labels.stated is not None and (size := stated_size(self.spec)):
+            stated = _in_range(gathered, size[0], labels.stated)
+        if labels.selection is not None and truth is not None:
+            # Only a validated row's probability is ever used.
+            given = labels.selection
+            chance = gathered.numbers(given) if isinstance(given, str) else given
+            selection = np.where(np.isnan(truth), 1.0, chance)
+            check_range("selection", selection.min(), selection.max(), f"The selection in {given}")
+        return Sample(readings, mean, counts, within, truth, selection, stated)
+
+    def _exact(self, labels: _Labels, role: str) -> Mapping[str, Values]:
+        used = self._linear[role][1].variables
+        return {key: labels.gathered.values(at) for key, at in labels.exact.items() if key in used}
+
+    def _with_terms(self, sample: Sample, labels: _Labels) -> Sample:
+        terms = {
+            role: tie_terms(matrix, self.name, self._exact(labels, role))
+            for role, matrix in self._matrices.items()
+        }
+        return replace(sample, mean_terms=terms.get("mean"), variance_terms=terms.get("variance"))
+
+
+def summarise_readings(readings: Sequence[Column]) -> tuple[Floats, Floats, Floats]:
+    """Each row's mean, count and sum of squares about the mean, skipping NaN."""
+    n_rows = len(readings[0])
+    total, counts, within = np.zeros((3, n_rows))
+    for reading in readings:
+        present = ~np.isnan(reading)
+        np.add(total, reading, out=total, where=present)
+        counts += present
+    mean = np.divide(total, np.maximum(counts, 1), out=total)
+    for reading in readings:
+        within += np.fmax(np.square(reading - mean), 0)
+    return mean, counts, within
+
+
+def _measured_columns(name: str, spec: Additive, n_rows: int) -> list[Any]:
+    measured = name if spec.measured is None else spec.measured
+    if isinstance(measured, str):
+        return [measured]
+    if not isinstance(measured, tuple):
+        if np.ndim(measured) == 1 and len(measured) and all(isinstance(m, str) for m in measured):  # type: ignore[arg-type,union-attr]
+            measured = tuple(measured)  # type: ignore[arg-type]
+        else:
+            return split_columns(measured)
+    is_list_of_columns = all(
+        isinstance(item, str) or (np.ndim(item) > 0 and len(item) == n_rows) for item in measured
+    )
+    if not is_list_of_columns and len(measured) == n_rows:
+        return split_columns(measured)
+    for j, item in enumerate(measured):
+        if any(
+            item is other or (isinstance(item, str) and isinstance(other, str) and item == other)
+            for other in measured[:j]
+        ):
+            shown = repr(item) if isinstance(item, str) else "one array"
+            raise ValueError(f"The measurements of {name!r} list {shown} twice.")
+    return list(measured)
+
+
+def _external_readings(gathered: Gathered, measured: Sequence[Hashable]) -> list[str]:
+    labels = []
+    for key in measured:
+        parts = split_columns(gathered.table.raw(key))
+        if len(parts) == 1:
+            labels.append(gathered.add_column(key))
+        else:
+            label = gathered.table.label(key)
+            labels += [gathered.add(part, f"{label} [{j}]") for j, part in enumerate(parts)]
+    return labels
+
+
+def _without_readings(labels: _Labels) -> Mask | None:
+    absent = []
+    for label in labels.readings:
+        if (rows := labels.gathered.missing(label)) is None:
+            return None
+        absent.append(rows)
+    return np.logical_and.reduce(absent)
+
+
+def _same(first: Column, second: Column) -> bool:
+    head = slice(64)
+    return all(np.array_equal(first[at], second[at], equal_nan=True) for at in (head, slice(None)))
+
+
+def _in_range(gathered: Gathered, argument: str, given: str | float) -> float | Column:
+    if not isinstance(given, str):
+        return given
+    extent = gathered.extent(given)
+    check_range(argument, extent.low, extent.high, f"The {argument} in {given}")
+    return extent.low if extent.low == extent.high else gathered.numbers(given)

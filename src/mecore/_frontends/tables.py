@@ -1,0 +1,122 @@
+"""One view of pandas, polars and pyarrow tables and of dicts, which imports none of them."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from mecore._frontends.values import Values, read_values
+
+
+class Table:
+    """Columns are read on request, so an odd one that the fit does not use does no harm."""
+
+    def __init__(self, source: Any, title: str) -> None:
+        self.title = title
+        if hasattr(source, "collect") and hasattr(source, "collect_schema"):  # a polars LazyFrame
+            source = source.collect()
+        self._source = source
+        self.names: list[Hashable] = _column_names(source, title)
+        self._index = pandas_index(source)
+        self._n_rows = None if isinstance(source, Mapping) else len(source)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    @property
+    def index(self) -> Any:
+        """The pandas index of the rows, if they have one."""
+        return self._index
+
+    @property
+    def n_rows(self) -> int:
+        if self._n_rows is None:
+            self._n_rows = len(self.raw(self.names[0])) if self.names else 0
+        return self._n_rows
+
+    def raw(self, name: Hashable) -> Any:
+        if name not in self.names:
+            raise ValueError(
+                f"There is no column {name!r} in {self.title}.{suggestion(name, self.names)}"
+            )
+        if self.names.count(name) > 1:
+            raise ValueError(f"There is more than one column {name!r} in {self.title}.")
+        return self._source[name]
+
+    def label(self, name: Hashable) -> str:
+        return f"column {name!r}" + (" of validation" if self.title == "validation" else "")
+
+    def column(self, name: Hashable) -> Values:
+        return self.read(self.raw(name), self.label(name))
+
+    def read(self, data: Any, label: str) -> Values:
+        """Read values that belong to this table's rows. A pandas Series is matched by its index."""
+        if (index := pandas_index(data)) is not None:
+            if self._index is None:
+                self._index = index
+            elif not index.equals(self._index):
+                data = self._aligned(data, label)
+        values = read_values(data, label)
+        if self._n_rows is None:
+            self._n_rows = len(values)
+        if len(values) != self._n_rows:
+            raise ValueError(
+                f"The length of {label} is {len(values)}, but {self.title} has {self._n_rows} rows."
+            )
+        return values
+
+    def _aligned(self, data: Any, label: str) -> Any:
+        if data.index.is_unique and self._index.is_unique and self._index.isin(data.index).all():
+            return data.reindex(self._index)
+        raise ValueError(
+            f"The index of {label} does not match the rows of {self.title}. Give them the same "
+            "unique index, or pass .to_numpy() to match by position."
+        )
+
+
+def pandas_index(data: Any) -> Any:
+    return data.index if hasattr(data, "iloc") else None
+
+
+def is_table(data: Any) -> bool:
+    return (
+        isinstance(data, Mapping)
+        or hasattr(data, "columns")
+        or (isinstance(data, np.ndarray) and data.dtype.names is not None)
+    )
+
+
+def split_columns(data: Any) -> list[Any]:
+    """The columns of a table or a matrix; anything else is one column."""
+    if is_table(data):
+        table = Table(data, "the table")
+        return [table.raw(name) for name in table.names]
+    if isinstance(data, list | tuple) and data and np.ndim(data[0]) == 1:
+        data = np.array(data, dtype=object)
+    if isinstance(data, np.ndarray) and data.ndim == 2:
+        matrix = np.asarray(data) if isinstance(data, np.matrix) else data
+        return list(matrix.T)
+    return [data]
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    names = {str(item).strip().lower(): item for item in known}
+    if close := get_close_matches(str(name).strip().lower(), names, n=1):
+        return f" Did you mean {names[close[0]]!r}?"
+    shown = list(names.values())
+    return f" There are {shown[:12]}{' and more' if len(shown) > 12 else ''}."
+
+
+def _column_names(source: Any, title: str) -> list[Hashable]:
+    if not is_table(source):
+        raise TypeError(
+            f"{title} must be a pandas, polars or pyarrow table or a dict of arrays, not "
+            f"{type(source).__name__}."
+        )
+    if isinstance(source, Mapping):
+        return list(source)
+    if isinstance(source, np.ndarray):
+        return list(source.dtype.names or ())
+    # pandas would answer getattr(source, "column_names") with a column of that name.
+    return list(source.column_names if hasattr(type(source), "column_names") else source.columns)

@@ -1,0 +1,51 @@
+"""Weights and clusters."""
+
+import numpy as np
+
+from mecore._exceptions import warn
+from mecore._frontends.values import Levels, Values
+from mecore._study import Units
+from mecore._types import Column, Indices
+
+_FEW_CLUSTERS = 20
+_SURVEY_LIKE_MEAN = 50
+
+
+def make_units(
+    n_rows: int, weights: Column | None, whole: bool, weight_type: str, cluster: Values | None
+) -> Units:
+    size, frequency = float(n_rows), True
+    if weights is not None:
+        total = float(weights.sum(dtype=np.float64))
+        frequency = weight_type == "frequency" or (weight_type == "auto" and whole)
+        if frequency:
+            size = total
+        else:
+            weights = np.multiply(weights, n_rows / total, dtype=np.float64)
+        if (
+            frequency
+            and weight_type == "auto"
+            and cluster is None
+            and total > _SURVEY_LIKE_MEAN * n_rows
+        ):
+            warn(
+                f"The weights are whole numbers, so they count as {total:,.0f} observations. If "
+                "they are survey weights, that makes the standard errors far too small: give "
+                "weight_type='sampling'. Give weight_type='frequency' to confirm that they count."
+            )
+    if cluster is None:
+        return Units(n_rows, size, weights, frequency)
+    codes, n_clusters = _cluster_codes(cluster)
+    if n_clusters < 2:
+        raise ValueError("Every row is in the same cluster, so no standard error can be found.")
+    if n_clusters < _FEW_CLUSTERS:
+        warn(f"With only {n_clusters} clusters, the standard errors are likely to be too small.")
+    return Units(n_rows, size, weights, frequency, codes, n_clusters)
+
+
+def _cluster_codes(cluster: Values) -> tuple[Indices, int]:
+    if isinstance(cluster, Levels):
+        levels = cluster.without_unused()
+        return levels.codes, len(levels.labels)
+    labels, codes = np.unique(cluster, return_inverse=True)
+    return codes, len(labels)

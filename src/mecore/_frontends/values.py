@@ -1,0 +1,169 @@
+"""Read one column, from whichever library, as a NumPy array or as coded levels."""
+
+import re
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mecore._types import Column, Indices
+
+# A number as a spreadsheet or a laboratory may write it: "1,5", " 3 ", "<0.5", "12%".
+_NUMBER_AS_TEXT = re.compile(r"\s*[<>≤≥=]*\s*[-+\u2212]?[\d.,\s']*\d[.,]?([eE][-+]?\d+)?\s*%?\s*")
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A column that is not numbers. ``codes`` index ``labels``; -1 marks a missing value."""
+
+    codes: Indices
+    labels: tuple[Any, ...]
+    kind: Literal["categories", "text", "dates"]
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Any) -> "Levels":
+        return replace(self, codes=self.codes[rows])
+
+    def without_unused(self) -> "Levels":
+        used = np.bincount(self.codes + 1, minlength=len(self.labels) + 1)[1:] > 0
+        recode = np.append(np.cumsum(used) - 1, -1)
+        labels = tuple(label for label, keep in zip(self.labels, used, strict=True) if keep)
+        return Levels(recode[self.codes], labels, self.kind)
+
+
+# Arrays hold floats, integers or booleans.
+Values: TypeAlias = NDArray[Any] | Levels
+
+
+def read_values(data: Any, label: str) -> Values:
+    """Floats are not copied unless the kernels cannot read them as they are."""
+    if not isinstance(data, np.ndarray):
+        if (declared := _declared_categories(data)) is not None:
+            return declared
+        # NumPy would turn the NaN among a list's strings into the text "nan".
+        data = np.array(data, dtype=object) if isinstance(data, list | tuple) else np.asarray(data)
+    if np.ma.isMaskedArray(data):
+        data = np.where(np.ma.getmaskarray(data), None, np.ma.getdata(data))
+    array = np.asarray(data)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        found = "a single value" if array.ndim == 0 else f"an array of shape {array.shape}"
+        raise ValueError(f"Expected one value per row in {label}, but found {found}.")
+    kind = array.dtype.kind
+    if kind == "f":
+        return array if is_readable(array) else array.astype(np.float64)
+    if kind in "biu":
+        return array
+    if kind in "mM":
+        labels, codes = np.unique(array, return_inverse=True)
+        return Levels(np.where(np.isnat(array), -1, codes), tuple(labels), "dates")
+    if kind in "OUST":
+        return _read_objects(array.tolist(), label)
+    raise TypeError(f"Expected real numbers or text in {label}, but its type is {array.dtype}.")
+
+
+def is_readable(array: NDArray[Any]) -> bool:
+    return array.dtype in (np.float64, np.float32) and array.flags.aligned
+
+
+def as_numbers(values: Values, label: str) -> Column:
+    if isinstance(values, Levels):
+        if values.kind == "categories" and all(_is_number(item) for item in values.labels):
+            return np.array([*values.labels, np.nan], dtype=np.float64)[values.codes]
+        raise TypeError(f"Expected numbers in {label}, but it holds {_describe(values)}.")
+    if values.dtype.kind == "f":
+        return values
+    return values.astype(np.float32 if values.dtype.itemsize <= 2 else np.float64)
+
+
+def check_factor(values: Levels, name: str) -> None:
+    """Refuse a column that would become a factor only by accident."""
+    if values.kind == "categories":
+        return
+    counts = np.bincount(values.codes, minlength=len(values.labels))
+    numeric = [bool(_NUMBER_AS_TEXT.fullmatch(str(item))) for item in values.labels]
+    if (
+        values.kind == "dates"
+        or max(2 * counts[numeric].sum() / len(values), sum(numeric) / 5) >= 1
+    ):
+        what = "dates" if values.kind == "dates" else "numbers stored as text"
+        raise ValueError(
+            f"The column {name!r} holds {what} ({_examples(values)}). Convert it to numbers, or "
+            f"write C({name}) if it is a factor."
+        )
+    seen: dict[str, Any] = {}
+    for item in values.labels:
+        if (other := seen.setdefault(str(item).strip(), item)) != item:
+            raise ValueError(
+                f"The column {name!r} has the levels {other!r} and {item!r}, which differ only in "
+                f"spaces. Strip them, or write C({name}) to keep them apart."
+            )
+
+
+def _declared_categories(data: Any) -> Levels | None:
+    if hasattr(getattr(data, "type", None), "index_type"):  # a pyarrow dictionary
+        data = data.to_pandas()
+    categories = getattr(getattr(data, "dtype", None), "categories", None)
+    if categories is None:
+        return None
+    if hasattr(categories, "tolist"):  # pandas
+        codes = np.asarray(getattr(data, "cat", data).codes, dtype=np.intp)
+        return Levels(codes, tuple(categories.tolist()), "categories")
+    items = data.to_list()  # polars, where only an Enum has an order
+    ordered = type(data.dtype).__name__ == "Enum"
+    labels = tuple(categories.to_list() if ordered else sorted(set(items) - {None}))
+    index = {item: code for code, item in enumerate(labels)}
+    return Levels(np.array([index.get(item, -1) for item in items], np.intp), labels, "categories")
+
+
+def _read_objects(items: list[Any], label: str) -> Values:
+    index: dict[Any, int] = {}
+    try:
+        codes = np.fromiter((index.setdefault(item, len(index)) for item in items), np.intp)
+    except TypeError:
+        raise TypeError(f"Expected one number or text per row in {label}.") from None
+    distinct = [None if _is_missing(item) else item for item in index]
+    present = [item for item in distinct if item is not None]
+    if all(_is_number(item) for item in present):
+        numbers = np.array([np.nan if item is None else item for item in distinct])
+        return (numbers if numbers.dtype.kind in "biu" else numbers.astype(np.float64))[codes]
+    texts = [
+        item.decode(errors="replace") if isinstance(item, bytes) else item for item in distinct
+    ]
+    labels = tuple(sorted({str(item) for item in texts if item is not None}))
+    position = {item: code for code, item in enumerate(labels)}
+    recode = np.array([-1 if item is None else position[str(item)] for item in texts], np.intp)
+    dates = all(hasattr(item, "isoformat") for item in present)
+    return Levels(recode[codes], labels, "dates" if dates else "text")
+
+
+def _is_number(item: object) -> bool:
+    return isinstance(item, Real | Decimal | np.bool_)
+
+
+def _is_missing(item: Any) -> bool:
+    if isinstance(item, str):
+        return not item.strip()
+    return item is None or type(item).__name__ in ("NAType", "NaTType") or bool(item != item)
+
+
+def _describe(values: Levels) -> str:
+    return f"{values.kind} ({_examples(values)})"
+
+
+def _examples(values: Levels) -> str:
+    def parses(item: object) -> bool:
+        try:
+            float(str(item))
+        except ValueError:
+            return False
+        return True
+
+    # What stops the column from being read as numbers comes first.
+    return "such as " + ", ".join(map(repr, sorted(values.labels, key=parses)[:3]))

@@ -1,0 +1,1 @@
+"""Blocks and threads, the solver and the sandwich: what every method shares."""

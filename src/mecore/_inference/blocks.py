@@ -1,0 +1,102 @@
+"""Run a function over fixed blocks of rows, on threads if asked.
+
+Blocks depend on the data's shape alone and are added up in order, so the number of threads never
+changes a bit of the result. Python regains control after each block, which lets Ctrl-C through.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from numbers import Integral
+from typing import Any, NamedTuple, Self, TypeVar
+
+from mecore._types import Floats
+
+_VALUES_PER_BLOCK = 2**18
+_FEWEST_ROWS = 1024
+
+_Result = TypeVar("_Result")
+
+
+class Block(NamedTuple):
+    start: int
+    stop: int
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.start, self.stop)
+
+
+def blocks_of(n_rows: int, size: int) -> list[Block]:
+    return [Block(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
+
+
+def block_size(n_columns: int) -> int:
+    return max(_VALUES_PER_BLOCK // max(n_columns, 4), _FEWEST_ROWS)
+
+
+class Workers:
+    """The threads and the progress bar of one call.
+
+    The pool ends with the call, because a pool that outlives it hangs a forked child.
+    """
+
+    def __init__(self, threads: int = 1, progress: bool | None = None) -> None:
+        if not isinstance(threads, Integral) or isinstance(threads, bool):
+            raise TypeError(f"threads must be a whole number, not {threads!r}.")
+        if threads < 1:
+            raise ValueError(f"threads must be at least 1, not {threads}.")
+        if progress not in (None, False, True):
+            raise TypeError(f"progress must be True, False or None, not {progress!r}.")
+        self._threads = int(threads)
+        self._pool = ThreadPoolExecutor(self._threads, "mecore") if threads > 1 else None
+        self._bar = _progress_bar() if progress else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+        if self._bar is not None:
+            self._bar.close()
+
+    def map(
+        self, function: Callable[[Block], _Result], blocks: Sequence[Block]
+    ) -> Iterator[_Result]:
+        """The results in the order of the blocks."""
+        if self._pool is None or len(blocks) == 1:
+            results: Iterator[_Result] = map(function, blocks)
+        else:
+            results = self._map_on_threads(self._pool, function, blocks)
+        for result in results:
+            if self._bar is not None:
+                self._bar.update()
+            yield result
+
+    def sum(self, function: Callable[[Block], Floats], blocks: Sequence[Block]) -> Floats:
+        results = self.map(function, blocks)
+        return sum(results, next(results))
+
+    def _map_on_threads(
+        self,
+        pool: ThreadPoolExecutor,
+        function: Callable[[Block], _Result],
+        blocks: Sequence[Block],
+    ) -> Iterator[_Result]:
+        # Executor.map would queue every block, and hold every result that waits for its turn.
+        waiting: deque[Future[_Result]] = deque()
+        for block in blocks:
+            waiting.append(pool.submit(function, block))
+            if len(waiting) >= 4 * self._threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+
+
+def _progress_bar() -> Any:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs the package tqdm.") from error
+    return tqdm(desc="mecore", unit=" blocks")

@@ -1,0 +1,109 @@
+"""The two-stage, weighted, clustered sandwich variance."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mecore import _kernels
+from mecore._inference.blocks import Block, Workers, block_size, blocks_of
+from mecore._inference.equation import Equation, Sums, evaluate
+from mecore._study import Units
+from mecore._types import Column, Floats
+
+_STEP_IN_STANDARD_ERRORS = 1e-3
+
+
+class FirstStage(NamedTuple):
+    """The error model's estimated parameters, and each row's influence on them (one per column).
+
+    The estimate's error is about the weighted sum of ``main`` plus the sum of ``external``.
+    """
+
+    estimate: Floats
+    covariance: Floats
+    main: Floats | None
+    external: Floats | None
+
+
+def first_stage(
+    estimate: Floats, main: Floats | None, external: Floats | None, units: Units
+) -> FirstStage:
+    covariance = np.zeros((len(estimate), len(estimate)))
+    if main is not None:
+        blocks = blocks_of(units.n_rows, block_size(len(estimate)))
+        parts = ((block, _reduce(main[:, block.rows], block, units)) for block in blocks)
+        covariance += _combine(parts, len(estimate), units)
+    if external is not None:
+        covariance += _outer_products(external, None)
+    return FirstStage(estimate, covariance, main, external)
+
+
+def score_gradient(
+    equation_for: Callable[[Floats], Equation], theta: Floats, stage: FirstStage, workers: Workers
+) -> Floats:
+    """The derivative of the summed score in the first stage's parameters, by differences."""
+    gradient = np.zeros((len(theta), len(stage.estimate)))
+    steps = np.diag(_STEP_IN_STANDARD_ERRORS * np.sqrt(stage.covariance.diagonal()))
+    for j in np.flatnonzero(steps.diagonal()):
+        above = evaluate(equation_for(stage.estimate + steps[j]), theta, workers).score
+        below = evaluate(equation_for(stage.estimate - steps[j]), theta, workers).score
+        gradient[:, j] = (above - below) / (2 * steps[j, j])
+    return gradient
+
+
+def sandwich(
+    equation: Equation,
+    theta: Floats,
+    units: Units,
+    workers: Workers,
+    stage_and_gradient: tuple[FirstStage, Floats] | None = None,
+) -> tuple[Floats, Sums]:
+    """The covariance of the root ``theta``, and the equation's sums there."""
+    size = len(theta)
+    block_sums = equation.at(theta)
+    stage, gradient = stage_and_gradient or (None, np.zeros((size, 0)))
+    total = Sums(np.zeros(size), np.zeros((size, size)), 0.0)
+
+    def visit(block: Block) -> tuple[Block, Sums, Floats]:
+        influence = np.empty((size, block.stop - block.start))
+        sums = block_sums(block, influence)
+        if stage is not None and stage.main is not None:
+            influence += np.einsum("jk,ki->ji", gradient, stage.main[:, block.rows])
+        return block, sums, _reduce(influence, block, units)
+
+    def parts() -> Iterable[tuple[Block, Floats]]:
+        nonlocal total
+        for block, sums, part in workers.map(visit, equation.blocks):
+            total = total.plus(sums)
+            yield block, part
+
+    meat = _combine(parts(), size, units)
+    if stage is not None and stage.external is not None:
+        meat += _outer_products(gradient @ stage.external, None)
+    bread = np.linalg.inv(total.jacobian)
+    return bread @ meat @ bread.T, total
+
+
+def _reduce(influence: Floats, block: Block, units: Units) -> Floats:
+    """A block's sum of outer products; with clusters, its weighted rows, still to be grouped."""
+    weights = None if units.weights is None else units.weights[block.rows]
+    if units.cluster is not None:
+        return np.ascontiguousarray(influence if weights is None else influence * weights)
+    if weights is not None and not units.frequency:
+        weights = weights * weights
+    return _outer_products(influence, weights)
+
+
+def _combine(parts: Iterable[tuple[Block, Floats]], size: int, units: Units) -> Floats:
+    if units.cluster is None:
+        return sum((part for _, part in parts), np.zeros((size, size)))
+    totals = np.zeros((size, units.n_clusters))
+    for block, part in parts:
+        _kernels.columns.add_by_group(part, units.cluster[block.rows], totals)
+    return _outer_products(totals, None)
+
+
+def _outer_products(vectors: Floats, weights: Column | None) -> Floats:
+    size, count = vectors.shape
+    return _kernels.columns.cross_products(list(vectors), np.zeros(size), weights, 0, count)

@@ -1,0 +1,93 @@
+"""What the kernels are handed. ``inputs.pxd`` checks these records and turns them into C structs.
+
+Every length on the x axis (nodes, error SDs, the basis's centre and scale) is in the units of
+the standardised last column of `Rows`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mecore._types import Column, Floats
+
+# The same numbers as the enums in families.pxd and bases.pxd.
+GAUSSIAN, BINOMIAL, POISSON = range(3)
+HERMITE, SPLINE = range(2)
+
+
+class Rows(NamedTuple):
+    """A canonical GLM's data. The kernels read column j as ``(columns[j] - centre[j]) / scale[j]``.
+
+    The last column is the one that a correction applies to. ``share`` is the part of a row's
+    score that is taken at ``truth`` instead; ``truth`` is not read where ``share`` is zero.
+    """
+
+    family: int
+    columns: tuple[Column, ...]
+    centre: Floats
+    scale: Floats
+    outcome: Column
+    trials: Column | None
+    weights: Column | None
+    offset: Column | None
+    truth: Column | None = None
+    share: Column | None = None
+
+
+class Basis(NamedTuple):
+    """Functions of u = (x - centre) / scale.
+
+    Hermite: orthonormal polynomials in u. Spline: cubic B-splines in asinh(u) on even knots from
+    ``low`` to ``high``, constant outside.
+    """
+
+    kind: int
+    size: int
+    centre: float
+    scale: float
+    low: float = 0.0
+    high: float = 1.0
+
+
+class Operators(NamedTuple):
+    """G expectation operators, each known at K outer nodes.
+
+    Operator g maps f to ``sum(inner_weights[r] * f(outer[k] + sd[g, k] * inner_nodes[r]))`` at
+    node k, with ``r = rule[g]``.
+    """
+
+    outer: Floats
+    sd: Floats
+    rule: NDArray[np.intp]
+    inner_nodes: Floats
+    inner_weights: Floats
+
+
+class Table(NamedTuple):
+    """Corrections as piecewise quintics in the exact part of the linear predictor.
+
+    ``coefficients`` has the axes (operator, piece, basis function, power, moment), and piece j
+    starts at ``low + j * width``.
+    """
+
+    coefficients: Floats
+    low: float
+    width: float
+
+
+class Correction(NamedTuple):
+    """The RECS correction of one block of rows.
+
+    ``projection[g]`` (M by K) takes a function's errors at the outer nodes to basis coefficients.
+    ``position`` gives each row of the block its operator; None means operator 0. If ``run`` is
+    above 1, the operators lie in runs of that length along an even grid, and a fractional position
+    is interpolated within its run. Rows that ``table`` does not cover are summed node by node.
+    """
+
+    basis: Basis
+    operators: Operators
+    projection: Floats
+    position: Floats | None = None
+    run: int = 1
+    table: Table | None = None

@@ -1,0 +1,44 @@
+# Cython names a module after the packages around its source, so the sources in src/_kernels
+# are staged here in the build tree, beside copies of both __init__.py files.
+kernel_sources = meson.project_source_root() / 'src' / '_kernels'
+
+staged = [package_marker, fs.copyfile('__init__.py')]
+foreach name : ['bases.pxd', 'corrections.pxd', 'families.pxd', 'inputs.pxd', 'quadrature.pxd',
+                'tiles.pxd', 'vector.pxd', 'vector.h']
+  staged += fs.copyfile(kernel_sources / name)
+endforeach
+
+cython = find_program('cython')
+cc = meson.get_compiler('c')
+
+# The first two let loops with comparisons and square roots vectorise. Unlike -ffast-math they
+# change no result and nothing outside these modules.
+kernel_args = cc.get_supported_arguments(
+  '-fno-trapping-math', '-fno-math-errno', '-ffp-contract=fast', '-Wno-psabi',
+)
+
+tuned_sources = {}
+foreach name : ['cpu', 'columns', 'gcv', 'operators', 'scores', 'tables']
+  translated = custom_target(
+    name + '_c',
+    input: fs.copyfile(kernel_sources / name + '.pyx'),
+    output: name + '.c',
+    depends: staged,
+    command: [
+      cython, '-3', '--fast-fail', '-I', meson.current_build_dir() / '..' / '..',
+      '-X', 'boundscheck=False,wraparound=False,cdivision=True,initializedcheck=False',
+      '-X', 'auto_pickle=False,binding=False',
+      '@INPUT@', '-o', '@OUTPUT@',
+    ],
+  )
+  py.extension_module(
+    name, translated, c_args: kernel_args, install: true, subdir: 'mecore/_kernels',
+  )
+  if name != 'cpu'
+    tuned_sources += {name: translated}
+  endif
+endforeach
+
+if host_machine.cpu_family() == 'x86_64' and cc.has_multi_arguments('-mavx2', '-mfma')
+  subdir('avx2')
+endif

@@ -1,0 +1,266 @@
+"""Estimate whatever an `Additive` leaves open, by moments.
+
+The estimates need no law, so they stay consistent under the wrong one, and each row's influence
+on them is known in closed form.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mecore._exceptions import warn
+from mecore._inference.sandwich import FirstStage, first_stage
+from mecore._measurement.additive import AdditiveModel
+from mecore._measurement.empirical import EmpiricalLaw, fit_empirical_law
+from mecore._measurement.evidence import Evidence, Regression, Source, regress
+from mecore._measurement.laws import NamedLaw, known_law
+from mecore._measurement.specs import (
+    Additive,
+    Linear,
+    estimates_law,
+    estimates_mean,
+    estimates_variance,
+)
+from mecore._study import ErrorProne, Sample, Units
+from mecore._types import Column, Floats
+
+_REWEIGHTINGS = 3
+_FEW_DEGREES_OF_FREEDOM = 10
+_WEAK_SLOPE_Z = 3
+
+
+class Parameters(NamedTuple):
+    """Estimated coefficients of one field of `AdditiveModel`, as ``to_coef @ estimate``."""
+
+    estimate: Floats
+    to_coef: Floats
+    main: Floats | None
+    external: Floats | None
+
+
+@dataclass(frozen=True)
+class FittedError:
+    """The fitted model, and the same model at nearby parameters for the sandwich."""
+
+    model: AdditiveModel
+    estimated: dict[str, Parameters]
+    empirical: EmpiricalLaw | None
+    units: Units
+
+    @cached_property
+    def stage(self) -> FirstStage | None:
+        parts = list(self.estimated.values())
+        if not parts:
+            return None
+        return first_stage(
+            np.concatenate([part.estimate for part in parts]),
+            _stack([part.main for part in parts], parts),
+            _stack([part.external for part in parts], parts),
+            self.units,
+        )
+
+    def model_at(self, parameters: Floats) -> AdditiveModel:
+        model = self.model
+        for field, part in self.estimated.items():
+            coef = part.to_coef @ parameters[self._place(field)]
+            if field == "mean":
+                model = replace(model, mean_coef=coef)
+            elif field == "variance":
+                model = replace(model, variance_coef=coef)
+            elif self.empirical is not None:
+                model = replace(model, law=self.empirical.tilted(coef))
+        return model
+
+    def standard_errors(self, field: str) -> Floats | None:
+        """None if the coefficients of ``field`` are known."""
+        if self.stage is None or field not in self.estimated:
+            return None
+        place, to_coef = self._place(field), self.estimated[field].to_coef
+        variances = (to_coef @ self.stage.covariance[place, place] @ to_coef.T).diagonal()
+        return np.sqrt(np.maximum(variances, 0))
+
+    def _place(self, field: str) -> slice:
+        sizes = [len(part.estimate) for part in self.estimated.values()]
+        index = list(self.estimated).index(field)
+        return slice(sum(sizes[:index]), sum(sizes[: index + 1]))
+
+
+def fit_error(variable: ErrorProne, units: Units) -> FittedError:
+    spec, main = variable.spec, variable.main
+    law = NamedLaw("normal") if estimates_law(spec) else known_law(spec.law)
+    model = AdditiveModel(main, _known_coef(spec.mean), *_stated_variance(spec, main), law)
+    estimated: dict[str, Parameters] = {}
+    empirical = None
+
+    if spec.reliability is not None:
+        estimated["variance"] = _fit_true_variance(model, units)
+        model = replace(model, variance_coef=estimated["variance"].estimate)
+    if estimates_mean(spec) or estimates_variance(spec) or estimates_law(spec):
+        with_replicates = estimates_variance(spec) and not model.varies_with_truth
+        evidence = Evidence(variable, units, with_replicates)
+        _require_evidence(variable, model, evidence)
+        expected, spent = np.nan_to_num(evidence.truth), 0
+        if main.mean_terms is not None:
+            terms = evidence.terms(lambda sample: sample.mean_terms)
+            if model.mean_coef is None:
+                fit = _fit_mean(evidence, terms, main.mean_terms.names)
+                estimated["mean"], spent = _parameters(fit, evidence), terms.shape[1]
+                model = replace(model, mean_coef=fit.to_coef @ fit.estimate)
+            expected = terms @ np.asarray(model.mean_coef)
+        if estimates_variance(spec):
+            fit = _fit_variance(evidence, model, expected, spent)
+            estimated["variance"] = _parameters(fit, evidence)
+            model = replace(model, variance_coef=fit.to_coef @ fit.estimate)
+        if estimates_law(spec):
+            variance = evidence.gather(lambda source: _variance_of(source, model, spec))
+            empirical = fit_empirical_law(evidence, expected, variance)
+            no_tilt = np.zeros(len(empirical.influence))
+            influences = evidence.spread(empirical.influence)
+            estimated["law"] = Parameters(no_tilt, np.eye(len(no_tilt)), *influences)
+            model = replace(model, law=empirical.tilted(no_tilt))
+
+    fitted = FittedError(model, estimated, empirical, units)
+    _check_slope(variable.name, fitted)
+    return fitted
+
+
+def _known_coef(linear: object) -> Floats | None:
+    return np.array(linear.coef) if isinstance(linear, Linear) and linear.coef is not None else None
+
+
+def _stated_variance(spec: Additive, sample: Sample) -> tuple[Floats, float | Column]:
+    """The variance's coefficients, as far as they are known, and its factor in each row."""
+    if sample.stated is None:
+        coef = _known_coef(spec.variance)
+        return np.ones(1) if coef is None else coef, 1.0
+    if spec.sd is not None:
+        return np.ones(1), np.square(sample.stated, dtype=np.float64)
+    if spec.reliability is not None:
+        # The error variance per unit of true variance, which is still to be estimated.
+        return np.ones(1), np.divide(1, sample.stated, dtype=np.float64) - 1
+    return np.ones(1), sample.stated
+
+
+def _fit_true_variance(model: AdditiveModel, units: Units) -> Parameters:
+    """Solve var(mean reading) = true variance * (1 + average noise ratio)."""
+    sample = model.sample
+    counts = 1 if sample.counts is None else np.maximum(sample.counts, 1)
+    inflation = np.broadcast_to(1 + model.row_factor / counts, sample.mean.shape)
+    squares = sample.mean.astype(np.float64)
+    squares -= np.average(squares, weights=units.weights)
+    squares *= squares * (units.size / (units.size - 1))
+    mean_inflation = np.average(inflation, weights=units.weights)
+    variance = np.average(squares, weights=units.weights) / mean_inflation
+    squares -= variance * inflation
+    squares /= units.size * mean_inflation
+    return Parameters(np.array([variance]), np.eye(1), squares[None], None)
+
+
+def _require_evidence(variable: ErrorProne, model: AdditiveModel, evidence: Evidence) -> None:
+    name, spec = variable.name, variable.spec
+    if evidence.validated.any():
+        return
+    for needed, what in (
+        (estimates_mean(spec), "the bias of a measurement"),
+        (estimates_variance(spec) and model.varies_with_truth, "a variance that depends on it"),
+        (estimates_law(spec), "the empirical law of the error"),
+    ):
+        if needed:
+            raise ValueError(
+                f"No row has both a measurement and the true value of {name!r}, and replicates "
+                f"do not identify {what}. Add validated rows, or state that part of the model."
+            )
+    if not evidence.sources:
+        raise ValueError(
+            f"Nothing tells the size of the error in {name!r}: no row has two readings, or a "
+            "reading and the true value. Give sd=, variance= or reliability=, list replicate "
+            "columns, or add validation data."
+        )
+
+
+def _fit_mean(evidence: Evidence, terms: Floats, names: tuple[str, ...]) -> Regression:
+    n_validated = evidence.copies @ evidence.validated
+    if n_validated <= len(names):
+        raise ValueError(
+            f"The mean of the measurement of {evidence.name!r} has {len(names)} coefficients, "
+            f"and needs more validated rows than that; there are {n_validated:g}."
+        )
+    precision = evidence.counts * evidence.inverse_selection
+    return regress(evidence, terms, names, evidence.mean, precision)
+
+
+def _fit_variance(
+    evidence: Evidence, model: AdditiveModel, expected: Floats, spent: int
+) -> Regression:
+    """Regress each row's mean squared error on the terms; the mean took ``spent`` coefficients."""
+    # Spread among a row's readings needs no selection weight unless only validated rows count.
+    within_weight = evidence.inverse_selection if model.varies_with_truth else 1.0
+    squares = within_weight * evidence.within
+    freedom = within_weight * (evidence.counts - 1) + evidence.inverse_selection
+    if n_validated := evidence.copies @ evidence.validated:
+        between = evidence.counts * (evidence.mean - expected) ** 2
+        squares += evidence.inverse_selection * between * n_validated / (n_validated - spent)
+
+    variance_terms = model.sample.variance_terms
+    names = variance_terms.names if variance_terms else ("Intercept",)
+    n_informative = evidence.copies.sum() - spent
+    if evidence.copies.sum() <= len(names):
+        raise ValueError(
+            f"The error variance of {evidence.name!r} has {len(names)} coefficient(s), and needs "
+            f"more validated or replicated rows than that; there are {evidence.copies.sum():g}."
+        )
+    if n_informative < _FEW_DEGREES_OF_FREEDOM * len(names):
+        warn(
+            f"The error variance of {evidence.name!r} rests on only {evidence.copies.sum():g} "
+            "rows, too few for the standard errors to be trusted."
+        )
+
+    terms = evidence.terms(lambda sample: sample.variance_terms)
+    response = squares / freedom
+    fit = regress(evidence, terms, names, response, freedom)
+    typical = np.average(response, weights=evidence.weights * freedom)
+    if variance_terms is not None and typical > 0:
+        # These steps approach the normal likelihood's estimate. The floor keeps a fitted variance
+        # near zero from giving one row all the weight.
+        for _ in range(_REWEIGHTINGS):
+            relative = np.maximum(fit.fitted / typical, 0.25)
+            fit = regress(evidence, terms, names, response, freedom / relative**2)
+    return fit
+
+
+def _variance_of(source: Source, model: AdditiveModel, spec: Additive) -> Floats:
+    _, factor = _stated_variance(spec, source.sample)
+    its_model = replace(model, sample=source.sample, row_factor=factor)
+    return its_model.variance_at(source.rows, np.nan_to_num(source.take(source.sample.truth, 0)))
+
+
+def _parameters(fit: Regression, evidence: Evidence) -> Parameters:
+    return Parameters(fit.estimate, fit.to_coef, *evidence.spread(fit.influence))
+
+
+def _stack(influences: list[Floats | None], parts: list[Parameters]) -> Floats | None:
+    present = [influence for influence in influences if influence is not None]
+    if not present or len(parts) == 1:
+        return present[0] if present else None
+    n_rows = present[0].shape[1]
+    return np.concatenate(
+        [
+            np.zeros((len(part.estimate), n_rows)) if influence is None else influence
+            for influence, part in zip(influences, parts, strict=True)
+        ]
+    )
+
+
+def _check_slope(name: str, fitted: FittedError) -> None:
+    model, errors = fitted.model, fitted.standard_errors("mean")
+    if model.slope == 0:
+        raise ValueError(f"The measurement of {name!r} has slope 0, so it says nothing about it.")
+    if errors is not None and model.sample.mean_terms is not None:
+        error = errors[model.sample.mean_terms.on_truth].item()
+        if abs(model.slope) < _WEAK_SLOPE_Z * error:
+            warn(
+                f"The measurement barely follows {name!r}: its slope is {model.slope:.3g} with "
+                f"standard error {error:.3g}. The correction divides by that slope."
+            )

@@ -1,0 +1,162 @@
+"""The objects with which a user describes measurement error."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from math import isfinite
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mecore._measurement.laws import check_law
+
+ColumnSpec: TypeAlias = str | ArrayLike
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A linear model for the mean or the variance of a measurement.
+
+    Parameters
+    ----------
+    terms : str
+        The right-hand side of a formula, such as ``"abs(x) + y"``. It may use the true
+        variable, exact columns and the outcome. It has an intercept unless it starts with ``0 +``.
+    coef : sequence of float, optional
+        Known coefficients: the intercept, then the terms as written. Estimated if not given.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> me.Linear("abs(x)", coef=[0.7, 0.35])
+    Linear(terms='abs(x)', coef=(0.7, 0.35))
+    """
+
+    terms: str
+    coef: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.terms, str):
+            raise TypeError(f"Linear's terms must be a string such as 'x', not {self.terms!r}.")
+        if "~" in self.terms or not self.terms.strip():
+            raise ValueError(f"Linear takes the right-hand side of a formula, not {self.terms!r}.")
+        if self.coef is not None:
+            coef = np.asarray(self.coef)
+            if coef.ndim != 1 or coef.dtype.kind not in "iuf" or not np.isfinite(coef).all():
+                raise ValueError(f"Linear's coef must be finite numbers, not {self.coef!r}.")
+            object.__setattr__(self, "coef", tuple(map(float, coef)))
+
+
+@dataclass(frozen=True)
+class Additive:
+    """Additive error: a measurement is the true value, or a linear function of it, plus noise.
+
+    Give at most one of `sd`, `variance` and `reliability`. With none, the variance is estimated
+    from the replicates and validated rows that the data and the validation table hold.
+
+    Parameters
+    ----------
+    measured : str, array or list of them, optional
+        The column with the measurement, or the replicate columns (NaN where one is absent).
+        By default, the column that has the variable's own name.
+    sd : float, str or array, optional
+        The known error SD of one measurement, for all rows or for each.
+    variance : float, str, array or Linear, optional
+        The same as a variance, or a model for the variance.
+    reliability : float, str or array, optional
+        The share of one measurement's variance that is true variance, above 0 and at most 1.
+    mean : Linear, optional
+        The mean of a biased measurement, such as ``Linear("x")``.
+    law : {"normal", "laplace", "modchi", "empirical"} or SciPy distribution
+        The shape of the noise. Its location and scale are ignored.
+    selection : float, str or array, optional
+        Each row's known probability of being validated. It is needed when the choice of the rows
+        for internal validation depended on the measurement.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> me.Additive(sd=0.5)
+    Additive(sd=0.5)
+    >>> me.Additive(["sbp1", "sbp2"], law="laplace")
+    Additive(measured=('sbp1', 'sbp2'), law='laplace')
+    """
+
+    measured: ColumnSpec | Sequence[ColumnSpec] | None = None
+    _: KW_ONLY
+    sd: ColumnSpec | None = None
+    variance: ColumnSpec | Linear | None = None
+    reliability: ColumnSpec | None = None
+    mean: Linear | None = None
+    law: Any = "normal"
+    selection: ColumnSpec | None = None
+
+    def __post_init__(self) -> None:
+        given = [name for name in SIZES if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise ValueError(f"Give the size of the error once, not as {' and '.join(given)}.")
+        for name in (*given, "selection"):
+            self._check_number(name)
+        if not isinstance(self.mean, Linear | None):
+            raise TypeError(f"mean must be a Linear such as Linear('x'), not {self.mean!r}.")
+        check_law(self.law)
+        if isinstance(self.measured, list | tuple):
+            if not self.measured:
+                raise ValueError("The list of measured columns is empty.")
+            object.__setattr__(self, "measured", tuple(self.measured))
+
+    def _check_number(self, name: str) -> None:
+        value = getattr(self, name)
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, bool) or (isinstance(value, Linear) and name != "variance"):
+            raise TypeError(f"{name} must be a number, a column name or an array, not {value!r}.")
+        if isinstance(value, Real):
+            check_range(name, float(value), float(value), name)
+            object.__setattr__(self, name, float(value))
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if value is not None and not (name == "law" and value == "normal")
+        ]
+        return f"Additive({', '.join(shown)})"
+
+
+SIZES = ("sd", "variance", "reliability")
+
+
+def stated_size(spec: Additive) -> tuple[str, Any] | None:
+    """The argument that states the error's size as a number or a column, and its value."""
+    for name in SIZES:
+        value = getattr(spec, name)
+        if value is not None and not isinstance(value, Linear):
+            return name, value
+    return None
+
+
+def estimates_mean(spec: Additive) -> bool:
+    return spec.mean is not None and spec.mean.coef is None
+
+
+def estimates_variance(spec: Additive) -> bool:
+    if isinstance(spec.variance, Linear):
+        return spec.variance.coef is None
+    return stated_size(spec) is None
+
+
+def estimates_law(spec: Additive) -> bool:
+    return isinstance(spec.law, str) and spec.law == "empirical"
+
+
+def check_range(argument: str, low: float, high: float, label: str) -> None:
+    """Refuse values from ``low`` to ``high`` that the argument of `Additive` cannot take."""
+    if argument in ("reliability", "selection"):
+        if not 0 < low <= high <= 1:
+            found = high if low > 0 else low
+            raise ValueError(f"{label} must be above 0 and at most 1; found {found:g}.")
+    elif not (low >= 0 and isfinite(high)):
+        found = high if low >= 0 else low
+        raise ValueError(f"{label} must be finite and not negative; found {found:g}.")

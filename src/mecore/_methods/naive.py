@@ -1,0 +1,37 @@
+"""The fit that takes measurements for true values."""
+
+from dataclasses import dataclass
+
+from mecore._inference.blocks import Workers
+from mecore._inference.sandwich import sandwich
+from mecore._methods.base import Estimate, Method
+from mecore._methods.design import Design, standardise
+from mecore._methods.glm import GlmEquation, in_user_units, maximum_likelihood
+from mecore._study import Study
+from mecore._types import Floats
+
+
+@dataclass(frozen=True)
+class Naive(Method):
+    """Ignore the error: maximum likelihood on each row's mean reading, with robust errors.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> errors = {"sbp": me.Additive(["sbp1", "sbp2", "sbp3"])}
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "dbp1"])
+    >>> me.fit("dbp1 ~ sbp", data, errors=errors, method=me.Naive()).method
+    'naive'
+    """
+
+    _name = "naive"
+
+    def _fit(self, study: Study, workers: Workers) -> Estimate:
+        return fit_naive(standardise(study, workers), study, workers)[1]
+
+
+def fit_naive(design: Design, study: Study, workers: Workers) -> tuple[Floats, Estimate]:
+    """The standardised coefficients, for a correction to start from, and the estimate."""
+    theta = maximum_likelihood(design, study, workers)
+    covariance, sums = sandwich(GlmEquation(design.rows), theta, study.units, workers)
+    return theta, Estimate(Naive._name, *in_user_units(design, study, theta, covariance, sums))

@@ -1,0 +1,78 @@
+"""The options of RECS."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal
+
+from mecore._inference.blocks import Workers
+from mecore._methods.base import Estimate, Method
+from mecore._methods.recs.fit import fit_recs
+from mecore._methods.recs.grids import resolve_sizes
+from mecore._study import Study
+
+_LIMITS = {"n_basis": (2, 64), "n_outer": (3, 256), "n_inner": (4, 256)}
+
+
+@dataclass(frozen=True)
+class RECS(Method):
+    """The regularized corrected score (Zucker et al. 2013).
+
+    It assumes nothing about the distribution of the true covariate.
+
+    Parameters
+    ----------
+    basis : {"auto", "hermite", "spline"}
+        The functions that the correction is made of. ``"hermite"`` is the published form; its
+        bias does not shrink with the sample. ``"auto"`` takes it below 2,000 observations, and
+        the spline from there on.
+    n_basis : int, optional
+        How many functions, at most 64. By default 6 polynomials or 16 splines.
+    n_outer : int, optional
+        At how many true values the correction is fitted: more than `n_basis`, at most 256.
+        By default 20 with polynomials and 71 with splines.
+    n_inner : int, optional
+        The nodes of the integral over the error, at most 256. By default 20 or 48.
+    alpha : float, optional
+        The ridge penalty; a huge one gives the naive fit. By default it is chosen by generalised
+        cross-validation with polynomials, and is 5 / n with splines.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> me.RECS(basis="hermite", alpha=0.001)
+    RECS(basis='hermite', n_basis=None, n_outer=None, n_inner=None, alpha=0.001)
+    """
+
+    basis: Literal["auto", "hermite", "spline"] = "auto"
+    n_basis: int | None = None
+    n_outer: int | None = None
+    n_inner: int | None = None
+    alpha: float | None = None
+
+    _name = "recs"
+
+    def __post_init__(self) -> None:
+        if self.basis not in ("auto", "hermite", "spline"):
+            raise ValueError(f"basis must be 'auto', 'hermite' or 'spline', not {self.basis!r}.")
+        for name, (least, most) in _LIMITS.items():
+            value = getattr(self, name)
+            if value is None:
+                continue
+            if not isinstance(value, Integral) or isinstance(value, bool):
+                raise TypeError(f"{name} must be a whole number, not {value!r}.")
+            if not least <= int(value) <= most:
+                raise ValueError(f"{name} must be from {least} to {most}, not {value}.")
+            object.__setattr__(self, name, int(value))
+        alpha: object = self.alpha
+        if alpha is not None:
+            if not isinstance(alpha, Real) or isinstance(alpha, bool):
+                raise TypeError(f"alpha must be a number, not {alpha!r}.")
+            if not 1e-100 <= float(alpha) <= 1e100:
+                raise ValueError(f"alpha must be positive and finite, not {alpha}.")
+            object.__setattr__(self, "alpha", float(alpha))
+
+    def _fit(self, study: Study, workers: Workers) -> Estimate:
+        sizes = resolve_sizes(
+            self.basis, self.n_basis, self.n_outer, self.n_inner, study.units.size
+        )
+        return fit_recs(study, sizes, self.alpha, workers)

@@ -1,0 +1,72 @@
+"""What a result remembers of its study, and the normal-theory figures of an estimate."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from mecore._methods.base import Estimate
+from mecore._study import Study
+from mecore._types import Floats
+from mecore.families import Family
+
+
+@dataclass(frozen=True)
+class StudyRecord:
+    family: Family
+    names: tuple[str, ...]
+    outcome: str
+    event: str | None
+    n_rows: int
+    n_dropped: int
+    size: float
+    weighting: str | None
+    n_clusters: int
+    has_offset: bool
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        units = study.units
+        weighting = "frequency" if units.frequency else "sampling"
+        return cls(
+            study.family,
+            study.names,
+            study.outcome.name,
+            study.outcome.event,
+            units.n_rows,
+            study.n_dropped,
+            units.size,
+            None if units.weights is None else weighting,
+            units.n_clusters,
+            study.offset is not None,
+            study.notes,
+        )
+
+
+def standard_errors(estimate: Estimate) -> Floats:
+    return np.sqrt(np.maximum(estimate.covariance.diagonal(), 0))
+
+
+def z_values(estimate: Estimate) -> Floats:
+    # A perfect fit has standard errors of zero.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(estimate.params == 0, 0, estimate.params / standard_errors(estimate))
+
+
+def p_values(estimate: Estimate) -> Floats:
+    return 2 * ndtr(-np.abs(z_values(estimate)))
+
+
+def intervals(estimate: Estimate, alpha: float) -> Floats:
+    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+        raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+    half_width = -ndtri(alpha / 2) * standard_errors(estimate)
+    return np.column_stack([estimate.params - half_width, estimate.params + half_width])
+
+
+def ratios(values: Floats) -> Floats:
+    with np.errstate(over="ignore"):
+        return np.exp(values)

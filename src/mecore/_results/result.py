@@ -1,0 +1,288 @@
+"""The result of any method."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from mecore._methods.base import Estimate
+from mecore._results import record
+from mecore._results.error_model import ErrorModel
+from mecore._results.labels import Labels, series
+from mecore._results.layout import Document, Section, Summary
+from mecore._results.summary import coefficient_table, summary_sections, title
+from mecore._results.wald import WaldTest, wald_test
+from mecore._types import Floats
+
+# From new rows and an offset to their design matrix, offset and index.
+NewRows: TypeAlias = Callable[[Any, Any], tuple[Floats, Floats | float, Any]]
+
+
+class Result:
+    """A fitted model, as `fit` and `fit_arrays` return it. It is not meant to be built directly.
+
+    Vectors and matrices are pandas objects from `fit`, and arrays from `fit_arrays`. A result
+    keeps no rows of the data.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "stroke"])
+    >>> errors = {"sbp": me.Additive(["sbp1", "sbp2", "sbp3"])}
+    >>> fit = me.fit("stroke ~ sbp + age", data, family="binomial", errors=errors)
+    >>> bool(fit.params["sbp"] > fit.naive.params["sbp"] > 0)
+    True
+    """
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        study: record.StudyRecord,
+        reason: str,
+        new_rows: NewRows,
+        use_pandas: bool,
+    ) -> None:
+        self._estimate, self._study, self._reason = estimate, study, reason
+        self._new_rows = new_rows
+        self._labels = Labels(study.names, use_pandas)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The coefficients' names."""
+        return self._study.names
+
+    @property
+    def params(self) -> Any:
+        """The coefficients."""
+        return self._labels.vector(self._estimate.params)
+
+    @property
+    def bse(self) -> Any:
+        """Their standard errors, which include the estimation of the error model."""
+        return self._labels.vector(record.standard_errors(self._estimate))
+
+    @property
+    def tvalues(self) -> Any:
+        """Each coefficient over its standard error."""
+        return self._labels.vector(record.z_values(self._estimate))
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values, from the normal distribution."""
+        return self._labels.vector(record.p_values(self._estimate))
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._study.n_rows
+
+    @property
+    def scale(self) -> float:
+        """The dispersion: the Gaussian residual variance about the true covariates, or else 1."""
+        return float(self._estimate.scale)
+
+    @property
+    def method(self) -> str:
+        """The name of the method. The summary says why it was chosen."""
+        return self._estimate.method
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The method's options as used: ``RECS(**fit.options)`` repeats a RECS fit."""
+        return dict(self._estimate.options)
+
+    @property
+    def naive(self) -> "Result":
+        """The fit to the same rows that ignores the error."""
+        if self._estimate.naive is None:
+            return self
+        shared = (self._new_rows, self._labels.use_pandas)
+        return Result(self._estimate.naive, self._study, "for comparison", *shared)
+
+    @property
+    def error_model(self) -> ErrorModel | None:
+        """The error model's estimates and standard errors. A naive fit has none."""
+        reports = self._estimate.errors
+        return ErrorModel(reports, self._labels.use_pandas) if reports else None
+
+    def cov_params(self) -> Any:
+        """The covariance matrix of the coefficients.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The sandwich estimate.
+
+        Examples
+        --------
+        >>> import mecore as me
+        >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1"])
+        >>> me.fit("age ~ sbp1", data, errors={"sbp1": me.Additive(sd=4)}).cov_params().shape
+        (2, 2)
+        """
+        return self._labels.matrix(self._estimate.covariance, self.names)
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Wald confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The lower ends in column 0 and the upper ends in column 1.
+
+        Examples
+        --------
+        >>> import mecore as me
+        >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1"])
+        >>> fit = me.fit("age ~ sbp1", data, errors={"sbp1": me.Additive(sd=4)})
+        >>> low, high = fit.conf_int(alpha=0.1).loc["sbp1"]
+        """
+        return self._labels.matrix(record.intervals(self._estimate, alpha), [0, 1])
+
+    def tidy(self, exponentiate: bool = False, *, alpha: float = 0.05) -> Any:
+        """A pandas table with a row for each coefficient.
+
+        Parameters
+        ----------
+        exponentiate : bool
+            Give the estimates and intervals as odds or rate ratios. Standard errors stay on the
+            scale of the coefficients.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``term``, with the columns ``estimate``, ``std_error``, ``statistic``,
+            ``p_value``, ``conf_low``, ``conf_high`` and ``naive``.
+
+        Examples
+        --------
+        >>> import mecore as me
+        >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1"])
+        >>> fit = me.fit("age ~ sbp1", data, errors={"sbp1": me.Additive(sd=4)})
+        >>> list(fit.tidy().index)
+        ['Intercept', 'sbp1']
+        """
+        estimate = self._estimate
+        shown = record.ratios if exponentiate else np.asarray
+        low, high = shown(record.intervals(estimate, alpha)).T
+        columns = {
+            "estimate": shown(estimate.params),
+            "std_error": record.standard_errors(estimate),
+            "statistic": record.z_values(estimate),
+            "p_value": record.p_values(estimate),
+            "conf_low": low,
+            "conf_high": high,
+            "naive": shown((estimate.naive or estimate).params),
+        }
+        return self._labels.frame(columns).rename_axis("term")
+
+    def summary(self, exponentiate: bool = False, *, alpha: float = 0.05) -> str:
+        """The corrected fit beside the naive one, the error model, and what was assumed.
+
+        Parameters
+        ----------
+        exponentiate : bool
+            Show odds or rate ratios.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        str
+            Text for reading, which a notebook shows as tables. Programs should use `tidy`.
+
+        Examples
+        --------
+        >>> import mecore as me
+        >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1"])
+        >>> fit = me.fit("age ~ sbp1", data, errors={"sbp1": me.Additive(sd=4)})
+        >>> print(fit.summary().splitlines()[0])
+        Regularized corrected score (RECS)
+        """
+        sections = summary_sections(self._estimate, self._study, self._reason, exponentiate, alpha)
+        return Summary._of(Document(sections))
+
+    def predict(
+        self, new: Any, *, offset: Any = None, which: Literal["mean", "linear"] = "mean"
+    ) -> Any:
+        """The fitted mean at given true values of the covariates.
+
+        To predict from new *measurements*, use ``result.naive.predict``.
+
+        Parameters
+        ----------
+        new : table or array
+            The model's covariates, with the true value under the variable's own name. After
+            `fit_arrays`, a matrix like ``X``.
+        offset : float, str or array, optional
+            By default the column of `new` that is named like the fit's offset.
+        which : {"mean", "linear"}
+            The mean (a probability, for the binomial), or the linear predictor.
+
+        Returns
+        -------
+        Series or ndarray
+            One value for each row.
+
+        Examples
+        --------
+        >>> import mecore as me
+        >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1"])
+        >>> fit = me.fit("age ~ sbp1", data, errors={"sbp1": me.Additive(sd=4)})
+        >>> fit.predict({"sbp1": [110, 140]}).round().tolist()
+        [43.0, 56.0]
+        """
+        if which not in ("mean", "linear"):
+            raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")
+        matrix, shift, index = self._new_rows(new, offset)
+        with np.errstate(all="ignore"):
+            values = matrix @ self._estimate.params + shift
+            finite = np.isfinite(values)
+            values = self._study.family._mean(values) if which == "mean" else values
+        if count := np.count_nonzero(~(finite & np.isfinite(values))):
+            raise ValueError(f"The prediction is infinite or undefined in {count} of the new rows.")
+        return series(values, index) if self._labels.use_pandas else values
+
+    def wald_test(self, hypothesis: Any) -> WaldTest:
+        """Test linear restrictions on the coefficients jointly.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, array or tuple
+            Equations such as ``"x = 0, z = 2 * v"``; the names of coefficients or of whole
+            factors, to test against zero; a matrix R, for R b = 0; or a pair (R, q), for R b = q.
+
+        Returns
+        -------
+        WaldTest
+            With the chi-square ``statistic``, ``df`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import mecore as me
+        >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1"])
+        >>> fit = me.fit("age ~ sbp1 + sex", data, errors={"sbp1": me.Additive(sd=4)})
+        >>> fit.wald_test(["sbp1 = 0.5", "sex"]).df
+        2
+        """
+        return wald_test(self._estimate, self.names, hypothesis)
+
+    def __repr__(self) -> str:
+        pairs = list(zip(self.names, self._estimate.params, strict=True))
+        shown = ", ".join(f"{name!r}: {value:.4g}" for name, value in pairs[:6])
+        return (
+            f"<mecore.Result {self.method}, {self._study.family._name}, nobs={self.nobs}, "
+            f"params={{{shown}{', ...' if len(pairs) > 6 else ''}}}>"
+        )
+
+    def _repr_html_(self) -> str:
+        table = coefficient_table(self._estimate, self._study, False, 0.05)
+        heading = f"{title(self._estimate)}: {self._study.outcome}, {self.nobs} rows"
+        return Document([Section(heading, table=table)]).html()

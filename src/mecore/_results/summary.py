@@ -1,0 +1,110 @@
+"""What a summary says."""
+
+from collections.abc import Sequence
+
+from mecore._measurement.report import ErrorReport
+from mecore._methods.base import Estimate
+from mecore._results.layout import Section
+from mecore._results.record import StudyRecord, intervals, p_values, ratios, standard_errors
+from mecore.families import Gaussian
+
+_METHOD_TITLES = {
+    "naive": "Naive fit (measurement error ignored)",
+    "recs": "Regularized corrected score (RECS)",
+}
+
+
+def summary_sections(
+    estimate: Estimate, study: StudyRecord, reason: str, exponentiate: bool, alpha: float
+) -> list[Section]:
+    table = coefficient_table(estimate, study, exponentiate, alpha)
+    assumptions = [sentence for report in estimate.errors for sentence in report.assumptions]
+    if estimate.naive is None:
+        assumptions.append("Every measurement is taken as the true value.")
+    else:
+        assumptions.append("The other covariates and the outcome are free of error.")
+    units = "clusters" if study.n_clusters else "rows"
+    assumptions.append(f"The {units} are independent. Standard errors are robust (sandwich).")
+    return [
+        Section(title(estimate), _facts(estimate, study, reason), table),
+        *error_sections(estimate.errors),
+        Section("Assumptions", sentences=assumptions),
+        *([Section("Notes", sentences=study.notes)] if study.notes else []),
+    ]
+
+
+def title(estimate: Estimate) -> str:
+    return _METHOD_TITLES[estimate.method]
+
+
+def coefficient_table(
+    estimate: Estimate, study: StudyRecord, exponentiate: bool, alpha: float
+) -> list[Sequence[str]]:
+    low, high = intervals(estimate, alpha).T
+    ends = f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"
+    naive = estimate.naive
+    if exponentiate:
+        heading = study.family._ratio_name or "exp(coef)"
+        numbers = {heading: ratios(estimate.params), ends[0]: ratios(low), ends[1]: ratios(high)}
+        beside = {} if naive is None else {"naive": ratios(naive.params)}
+    else:
+        heading = "coef" if naive is None else "corrected"
+        numbers = {heading: estimate.params, "std err": standard_errors(estimate)}
+        numbers |= {ends[0]: low, ends[1]: high}
+        beside = (
+            {} if naive is None else {"naive": naive.params, "naive se": standard_errors(naive)}
+        )
+    columns = [
+        ["", *study.names],
+        *([heading, *map(_number, values)] for heading, values in numbers.items()),
+        ["p", *("<0.001" if p < 0.001 else f"{p:.3f}" for p in p_values(estimate))],
+        *([heading, *map(_number, values)] for heading, values in beside.items()),
+    ]
+    return list(zip(*columns, strict=True))
+
+
+def error_sections(reports: Sequence[ErrorReport]) -> list[Section]:
+    sections = []
+    for report in reports:
+        evidence = f" ({'; '.join(report.evidence)})" if report.evidence else ""
+        overall, given_covariates = report.reliability
+        facts = [
+            ("Design", report.design + evidence),
+            ("Law", report.law),
+            ("Reliability", f"{overall:.3f}; {given_covariates:.3f} given the exact covariates"),
+        ]
+        table = [["one reading's", "estimate", "std err"]]
+        for name, value, error in ((p.name, p.value, p.standard_error) for p in report.parameters):
+            table.append([name, _number(value), "given" if error is None else _number(error)])
+        sections.append(Section(f"Error in {report.variable}", facts, table))
+    return sections
+
+
+def _facts(estimate: Estimate, study: StudyRecord, reason: str) -> list[tuple[str, str]]:
+    family = study.family
+    event = "" if study.event is None else f" (event: {study.event})"
+    offset = ", with an offset" if study.has_offset else ""
+    options = ", ".join(
+        f"{name}={value:.3g}" if isinstance(value, float) else f"{name}={value}"
+        for name, value in estimate.options.items()
+    )
+    facts = [
+        ("Outcome", study.outcome + event),
+        ("Family", f"{family._name}, {family._link} link{offset}"),
+        ("Method", f"{estimate.method}, {reason}"),
+        *([("Options", options)] if options else []),
+        ("Rows", f"{study.n_rows} used, {study.n_dropped} dropped for missing values"),
+    ]
+    if study.weighting is not None:
+        total = f", {study.size:.10g} observations in all" if study.weighting == "frequency" else ""
+        facts.append(("Weights", study.weighting + total))
+    if study.n_clusters:
+        facts.append(("Clusters", str(study.n_clusters)))
+    if isinstance(family, Gaussian):
+        naive = "" if estimate.naive is None else f" (naive {_number(estimate.naive.scale)})"
+        facts.append(("Dispersion", _number(estimate.scale) + naive))
+    return facts
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:#.4g}"

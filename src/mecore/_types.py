@@ -1,0 +1,12 @@
+"""Array types."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+# One value per row: float32 or float64, with any stride. Often a view of the caller's data.
+Column: TypeAlias = NDArray[np.floating[Any]]

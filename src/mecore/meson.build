@@ -1,0 +1,3 @@
+package_marker = fs.copyfile('__init__.py')
+
+subdir('_kernels')
