@@ -233,12 +233,12 @@ def summarise_readings(readings: Sequence[Column]) -> tuple[Floats, Floats, Floa
 
 
 def _measured_columns(name: str, spec: Additive, n_rows: int) -> list[Any]:
-    measured = name if spec.measured is None else spec.measured
+    measured: Any = name if spec.measured is None else spec.measured
     if isinstance(measured, str):
         return [measured]
     if not isinstance(measured, tuple):
-        if np.ndim(measured) == 1 and len(measured) and all(isinstance(m, str) for m in measured):  # type: ignore[arg-type,union-attr]
-            measured = tuple(measured)  # type: ignore[arg-type]
+        if np.ndim(measured) == 1 and len(measured) and all(isinstance(m, str) for m in measured):
+            measured = tuple(measured)
         else:
             return split_columns(measured)
     is_list_of_columns = all(

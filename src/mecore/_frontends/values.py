@@ -48,7 +48,7 @@ def read_values(data: Any, label: str) -> Values:
         # NumPy would turn the NaN among a list's strings into the text "nan".
         data = np.array(data, dtype=object) if isinstance(data, list | tuple) else np.asarray(data)
     if np.ma.isMaskedArray(data):
-        data = np.where(np.ma.getmaskarray(data), None, np.ma.getdata(data))
+        data = np.where(np.ma.getmaskarray(data), np.array(None), np.ma.getdata(data))
     array = np.asarray(data)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]

@@ -7,8 +7,9 @@ changes a bit of the result. Python regains control after each block, which lets
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from numbers import Integral
 from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
 
 from mecore._types import Floats
 
@@ -42,7 +43,7 @@ class Workers:
     """
 
     def __init__(self, threads: int = 1, progress: bool | None = None) -> None:
-        if not isinstance(threads, Integral) or isinstance(threads, bool):
+        if not isinstance(threads, int | np.integer) or isinstance(threads, bool):
             raise TypeError(f"threads must be a whole number, not {threads!r}.")
         if threads < 1:
             raise ValueError(f"threads must be at least 1, not {threads}.")

@@ -99,7 +99,7 @@ def regress(
 ) -> Regression:
     weights = evidence.weights * precision
     scaled = terms * np.sqrt(weights / weights.sum())[:, None]
-    triangle = np.linalg.qr(scaled, mode="r")
+    triangle = np.asarray(np.linalg.qr(scaled, mode="r"))
     for j, name in enumerate(names):
         if j >= len(triangle) or abs(triangle[j, j]) <= _COLLINEAR * np.linalg.norm(triangle[:, j]):
             raise ValueError(

@@ -103,7 +103,7 @@ def _check_rank(gram: Floats, names: Sequence[str]) -> float:
         return unexplained[-1]
     j = int(np.argmax(unexplained <= _COLLINEAR))
     parts = np.linalg.solve(gram[:j, :j], gram[:j, j])
-    others = [names[k] for k in np.flatnonzero(np.abs(parts) > 1e-5)]
+    others = [names[k] for k in np.flatnonzero(np.abs(parts) > 1e-5).tolist()]
     raise ValueError(
         f"The column {names[j]!r} is collinear with {others}, so their coefficients cannot be "
         "told apart. Leave one out."

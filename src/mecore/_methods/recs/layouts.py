@@ -6,12 +6,13 @@ interpolated between operators on a grid of that number. Any others each get the
 
 from dataclasses import dataclass
 from math import ceil
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mecore._measurement.additive import AdditiveModel
-from mecore._types import Column, Floats, Indices
+from mecore._types import Floats, Indices
 
 _MOST_SHARED = 2048
 _MOST_INTERPOLATED = 512
@@ -133,7 +134,7 @@ def _soft_log_sd(model: AdditiveModel, by_truth: Floats, softening: float) -> tu
     return np.log(values, out=values), shift
 
 
-def _distinct(column: Column | Indices) -> tuple[Column | Indices, Indices] | None:
+def _distinct(column: NDArray[Any]) -> tuple[NDArray[Any], Indices] | None:
     """As ``np.unique`` with the inverse, without sorting a long column; None if there are many."""
     values = np.unique(column[:: max(len(column) // (4 * _MOST_SHARED), 1)])
     while len(values) <= _MOST_SHARED:
