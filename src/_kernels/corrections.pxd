@@ -5,6 +5,7 @@ from mecore._kernels.bases cimport Basis, evaluate_basis
 from mecore._kernels.inputs cimport (
     allocate, read_basis, read_operators, read_per_operator, read_positions, require,
 )
+from mecore._kernels.lagrange cimport STENCIL, stencil_in_run
 from mecore._kernels.quadrature cimport MOMENTS, Operators, node_errors, node_work_size
 from mecore._kernels.tiles cimport TILE
 from mecore._kernels.vector cimport (
@@ -13,7 +14,6 @@ from mecore._kernels.vector cimport (
 
 
 cdef enum:
-    STENCIL = 8  # operators that a row between grid points is interpolated from
     QUINTIC = 24  # six powers of one quad
     ADDED = 8  # MOMENTS rounded up to whole quads
 
@@ -87,7 +87,7 @@ cdef inline void add_corrections(
     mix[0] = 1
     for i in range(n):
         if c.run > 1:
-            g = interpolate(clamp(c.position[row_in_block + i], 0, last), c.run, mix)
+            g = stencil_in_run(clamp(c.position[row_in_block + i], 0, last), c.run, mix)
             count = STENCIL
         elif c.position != NULL:
             g = <Py_ssize_t>clamp(c.position[row_in_block + i], 0, last)
@@ -99,27 +99,9 @@ cdef inline void add_corrections(
             look_up(c, place, i, n, g, 1, NULL, 4)
         else:
             look_up(c, place, i, n, g, count, mix, c.basis.active)
-    for moment in range(MOMENTS):
-        for i in range(n):
+    for i in range(n):
+        for moment in range(MOMENTS):
             moments[moment * TILE + i] += added[ADDED * i + moment]
-
-
-cdef inline Py_ssize_t interpolate(double position, Py_ssize_t run, double* mix_out) noexcept nogil:
-    """Lagrange weights of the STENCIL operators nearest ``position``; returns the first one."""
-    cdef Py_ssize_t below = <Py_ssize_t>position, s
-    cdef Py_ssize_t run_start = <int>below // <int>run * run
-    cdef Py_ssize_t first = min(max(below - STENCIL // 2 + 1, run_start), run_start + run - STENCIL)
-    cdef double t = position - first, product = 1.0 / 5040
-    # Signed binomial coefficients over 7! are the inverse denominators for eight even points.
-    cdef double[STENCIL] binomials = [-1, 7, -21, 35, -35, 21, -7, 1]
-    for s in range(STENCIL):
-        mix_out[s] = product * binomials[s]
-        product *= t - s
-    product = 1
-    for s in range(STENCIL):
-        mix_out[STENCIL - 1 - s] *= product
-        product *= t - (STENCIL - 1 - s)
-    return first
 
 
 cdef inline void look_up(

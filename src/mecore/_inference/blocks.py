@@ -29,6 +29,8 @@ class Block(NamedTuple):
 
 
 def blocks_of(n_rows: int, size: int) -> list[Block]:
+    if n_rows <= size:
+        return [Block(0, n_rows)]
     return [Block(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
 
 

@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from mecore import _kernels
+from mecore._exceptions import ConvergenceError
 from mecore._inference.blocks import Block, Workers, block_size, blocks_of
 from mecore._inference.equation import Equation, Sums, evaluate
 from mecore._study import Units
@@ -24,6 +26,12 @@ class FirstStage(NamedTuple):
     covariance: Floats
     main: Floats | None
     external: Floats | None
+
+
+class Root(NamedTuple):
+    theta: Floats
+    covariance: Floats
+    squares: float
 
 
 def first_stage(
@@ -58,8 +66,8 @@ def sandwich(
     units: Units,
     workers: Workers,
     stage_and_gradient: tuple[FirstStage, Floats] | None = None,
-) -> tuple[Floats, Sums]:
-    """The covariance of the root ``theta``, and the equation's sums there."""
+) -> Root:
+    """``theta`` must be next to the root."""
     size = len(theta)
     block_sums = equation.at(theta)
     stage, gradient = stage_and_gradient or (None, np.zeros((size, 0)))
@@ -81,8 +89,10 @@ def sandwich(
     meat = _combine(parts(), size, units)
     if stage is not None and stage.external is not None:
         meat += _outer_products(gradient @ stage.external, None)
-    bread = np.linalg.inv(total.jacobian)
-    return bread @ meat @ bread.T, total
+    _, _, bread, singular = dgesv(total.jacobian, np.eye(size))
+    if singular:
+        raise ConvergenceError("The estimating equation is flat at its root.")
+    return Root(theta + bread @ total.score, bread @ meat @ bread.T, total.squares)
 
 
 def _reduce(influence: Floats, block: Block, units: Units) -> Floats:

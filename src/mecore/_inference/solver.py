@@ -5,17 +5,19 @@ in the linear predictor. That makes the tolerances free of the covariates' units
 """
 
 from collections.abc import Callable
-from math import inf, sqrt
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgesv, dpotrf
 
+from mecore import _kernels
 from mecore._inference.blocks import Workers
 from mecore._inference.equation import Equation, Sums, evaluate
 from mecore._types import Floats
 
-# The step that falls below this is still taken, which leaves an error of about its square.
+# The last step is still taken, which leaves an error of about its square. The sandwich's pass
+# then takes one more.
 _TOLERANCE = 1e-6
+_ERROR_LEFT = 1e-8
 _MOST_STEPS = 100
 _LONGEST_CLIMB = 10.0
 _LONGEST_JUMP = 1.0
@@ -41,27 +43,24 @@ class RootLost(Exception):
 
 def maximise(equation: Equation, start: Floats, metric: Floats, workers: Workers) -> Floats:
     """The root of the score of a concave likelihood."""
-    theta, step = start, np.zeros_like(start)
+    theta, step, previous = start, np.zeros_like(start), 0.0
     sums = evaluate(equation, theta, workers)
-    first_pivots = _pivots(sums)
+    first = newton = _newton(sums, metric)
     for _ in range(_MOST_STEPS):
-        pivots = _pivots(sums)
-        if pivots is None or first_pivots is None or (pivots < _COLLAPSE * first_pivots).any():
+        if newton is None or first is None or (newton.pivots < _COLLAPSE * first.pivots).any():
             break
-        step = _newton_step(sums)
-        length = _length(step, metric)
-        if length < _TOLERANCE:
+        step, length, _ = newton
+        if _is_last(length, previous):
             return theta + step
         step = step * min(1.0, _LONGEST_CLIMB / length)
         rise = step @ sums.score
         for _ in range(_MOST_STEPS):
             sums = evaluate(equation, theta + step, workers)
             # Halve a step that lands far down the other side.
-            with np.errstate(all="ignore"):
-                if step @ sums.score > -0.5 * rise:
-                    break
+            if np.vdot(step, sums.score) > -0.5 * rise:
+                break
             step, rise = step / 2, rise / 2
-        theta = theta + step
+        theta, previous, newton = theta + step, length, _newton(sums, metric)
     raise NoMaximum(step)
 
 
@@ -89,34 +88,31 @@ def follow_root(
 def _nearby_root(
     equation: Equation, theta: Floats, metric: Floats, workers: Workers
 ) -> Floats | None:
-    allowed = _LONGEST_JUMP
-    while True:
-        sums = evaluate(equation, theta, workers)
-        if _pivots(sums) is None:
-            return None
-        step = _newton_step(sums)
-        length = _length(step, metric)
-        if length < _TOLERANCE:
-            return theta + step
-        if length > allowed:
-            return None
-        theta, allowed = theta + step, _CONTRACTION * length
+    allowed, previous = _LONGEST_JUMP, 0.0
+    while (newton := _newton(evaluate(equation, theta, workers), metric)) is not None:
+        theta = theta + newton.step
+        if _is_last(newton.length, previous):
+            return theta
+        if newton.length > allowed:
+            break
+        allowed, previous = _CONTRACTION * newton.length, newton.length
+    return None
 
 
-def _pivots(sums: Sums) -> Floats | None:
-    """The Cholesky diagonal of the Jacobian's symmetric part; None unless positive definite."""
-    if not (np.isfinite(sums.jacobian).all() and np.isfinite(sums.score).all()):
-        return None
-    factor, failed = dpotrf(0.5 * sums.jacobian + 0.5 * sums.jacobian.T)
-    return None if failed else factor.diagonal()
+class _Newton(NamedTuple):
+    step: Floats
+    length: float
+    pivots: Floats
 
 
-def _newton_step(sums: Sums) -> Floats:
-    _, _, step, singular = dgesv(sums.jacobian, sums.score)
-    return np.full_like(step, inf) if singular else step
+def _newton(sums: Sums, metric: Floats) -> _Newton | None:
+    """None unless the Jacobian is positive definite."""
+    found = _kernels.newton.step(sums.score, sums.jacobian, metric)
+    return None if found is None else _Newton(*found)
 
 
-def _length(step: Floats, metric: Floats) -> float:
-    if not np.abs(step).max() < 1e140:
-        return inf
-    return sqrt(abs(step @ metric @ step))
+def _is_last(length: float, previous: float) -> bool:
+    """Steps shrink quadratically, so two of them foretell the length of the next."""
+    if length < _TOLERANCE:
+        return True
+    return length < previous < 0.1 and length**3 < _ERROR_LEFT * previous**2

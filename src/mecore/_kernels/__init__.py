@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from mecore._kernels.cpu import has_avx2_and_fma
 
-__all__ = ["INSTRUCTION_SET", "columns", "gcv", "operators", "scores", "tables"]
+__all__ = ["INSTRUCTION_SET", "columns", "gcv", "newton", "operators", "scores", "tables"]
 
 
 def _choose_instruction_set() -> str:
@@ -22,9 +22,9 @@ def _choose_instruction_set() -> str:
 INSTRUCTION_SET = _choose_instruction_set()
 
 if TYPE_CHECKING:
-    from mecore._kernels import columns, gcv, operators, scores, tables
+    from mecore._kernels import columns, gcv, newton, operators, scores, tables
 else:
     _package = __name__ if INSTRUCTION_SET == "baseline" else f"{__name__}.{INSTRUCTION_SET}"
-    columns, gcv, operators, scores, tables = (
+    columns, gcv, newton, operators, scores, tables = (
         import_module(f"{_package}.{name}") for name in __all__[1:]
     )

@@ -1,13 +1,17 @@
 from mecore._kernels.arguments import Operators, Rows
 from mecore._types import Floats
 
+def row_loads(row_record: Rows, theta: Floats, start: int, stop: int) -> Floats: ...
+def bin_loads(
+    place: Floats, loads: Floats, position: Floats | None, count: int, size: int
+) -> Floats: ...
 def spectral_energies(
-    row_record: Rows,
-    theta: Floats,
+    family: int,
+    beta: float,
+    eta: Floats,
+    loads: Floats,
+    position: Floats | None,
     operator_record: Operators,
     root_weights: Floats,
     directions: Floats,
-    position: Floats | None,
-    start: int,
-    stop: int,
 ) -> Floats: ...

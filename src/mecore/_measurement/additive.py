@@ -61,8 +61,9 @@ class AdditiveModel:
         terms = self.sample.variance_terms
         truth = self.sample.mean[rows]
         if terms is None:
-            factor = np.broadcast_to(self.row_factor, self.sample.mean.shape)[rows]
-            return np.multiply(factor, self.variance_coef[0], dtype=np.float64)
+            if isinstance(self.row_factor, np.ndarray):
+                return np.multiply(self.row_factor[rows], self.variance_coef[0], dtype=np.float64)
+            return np.full(len(truth), self.row_factor * self.variance_coef[0])
         if isinstance(rows, slice):
             rows = np.arange(*rows.indices(len(self.sample.mean)))
         free = ~terms.on_truth

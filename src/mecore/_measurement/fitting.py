@@ -29,6 +29,7 @@ from mecore._types import Column, Floats
 _REWEIGHTINGS = 3
 _FEW_DEGREES_OF_FREEDOM = 10
 _WEAK_SLOPE_Z = 3
+_ROUNDING = 1e-14
 
 
 class Parameters(NamedTuple):
@@ -221,7 +222,13 @@ def _fit_variance(
     response = squares / freedom
     fit = regress(evidence, terms, names, response, freedom)
     typical = np.average(response, weights=evidence.weights * freedom)
-    if variance_terms is not None and typical > 0:
+    if typical <= _ROUNDING**2 * np.average(evidence.mean**2):
+        warn(
+            f"The readings of {evidence.name!r} are identical within each row, or equal to the "
+            "true value, so the error variance is zero and nothing is corrected. Check that one "
+            "column is not a copy of another."
+        )
+    elif variance_terms is not None:
         # These steps approach the normal likelihood's estimate. The floor keeps a fitted variance
         # near zero from giving one row all the weight.
         for _ in range(_REWEIGHTINGS):

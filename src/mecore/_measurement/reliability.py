@@ -67,8 +67,8 @@ def _noise(model: AdditiveModel, units: Units, variance: Floats) -> float:
     variance = np.fmax(variance, 0)
     if model.sample.counts is not None:
         variance /= np.maximum(model.sample.counts, 1)
-    weights = units.weights if len(variance) > 1 else None
-    return float(np.average(variance, weights=weights)) / model.slope**2
+    average = variance[0] if len(variance) == 1 else np.average(variance, weights=units.weights)
+    return float(average) / model.slope**2
 
 
 def _variance_at_likely_truth(

@@ -71,7 +71,9 @@ def standardise(
         study.offset,
     )
     spread = (mean[-1], covariance[-1, -1], unexplained * scale[-1] ** 2)
-    return Design(rows, names, to_user, gram / unit**2, level * ones * scale, spread)
+    return Design(
+        rows, names, to_user, np.ascontiguousarray(gram / unit**2), level * ones * scale, spread
+    )
 
 
 def _combination_of_ones(mean: Floats, covariance: Floats) -> Floats:

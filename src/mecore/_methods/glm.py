@@ -1,6 +1,7 @@
 """The uncorrected score of a canonical GLM, and the steps that its corrections share with it."""
 
 from dataclasses import dataclass
+from math import isfinite
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from mecore import _kernels
 from mecore._exceptions import ConvergenceError, warn
 from mecore._inference.blocks import Block, Workers, block_size, blocks_of
 from mecore._inference.equation import BlockSums, Sums
+from mecore._inference.sandwich import Root
 from mecore._inference.solver import NoMaximum, maximise
 from mecore._kernels.arguments import GAUSSIAN, Rows
 from mecore._methods.design import Design
@@ -43,23 +45,22 @@ def maximum_likelihood(design: Design, study: Study, workers: Workers) -> Floats
         ) from None
 
 
-def in_user_units(
-    design: Design, study: Study, theta: Floats, covariance: Floats, sums: Sums
-) -> tuple[Floats, Floats, float]:
+def in_user_units(design: Design, study: Study, root: Root) -> tuple[Floats, Floats, float]:
     """The coefficients, their covariance and the dispersion."""
-    covariance = design.to_user @ covariance @ design.to_user.T
-    if not (np.isfinite(covariance).all() and np.isfinite(sums.squares)):
+    covariance = design.to_user @ root.covariance @ design.to_user.T
+    if not isfinite(covariance.sum() + root.squares):
         raise ConvergenceError(
             "The standard errors overflow. Look for extreme values, and rescale the outcome and "
             "the covariates."
         )
-    return design.to_user @ theta, (covariance + covariance.T) / 2, _dispersion(design, study, sums)
+    dispersion = _dispersion(design, study, root.squares)
+    return design.to_user @ root.theta, (covariance + covariance.T) / 2, dispersion
 
 
-def _dispersion(design: Design, study: Study, sums: Sums) -> float:
+def _dispersion(design: Design, study: Study, squares: float) -> float:
     if design.rows.family != GAUSSIAN:
         return 1.0
-    dispersion = sums.squares / (study.units.size - len(design.names))
+    dispersion = squares / (study.units.size - len(design.names))
     # The metric is in units of the outcome's variance, so this is a share of that variance.
     if dispersion * design.metric[0, 0] < -1e-9:
         warn(

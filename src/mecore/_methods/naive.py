@@ -33,5 +33,5 @@ class Naive(Method):
 def fit_naive(design: Design, study: Study, workers: Workers) -> tuple[Floats, Estimate]:
     """The standardised coefficients, for a correction to start from, and the estimate."""
     theta = maximum_likelihood(design, study, workers)
-    covariance, sums = sandwich(GlmEquation(design.rows), theta, study.units, workers)
-    return theta, Estimate(Naive._name, *in_user_units(design, study, theta, covariance, sums))
+    root = sandwich(GlmEquation(design.rows), theta, study.units, workers)
+    return root.theta, Estimate(Naive._name, *in_user_units(design, study, root))

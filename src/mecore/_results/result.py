@@ -237,7 +237,7 @@ class Result:
         >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1"])
         >>> fit = me.fit("age ~ sbp1", data, errors={"sbp1": me.Additive(sd=4)})
         >>> fit.predict({"sbp1": [110, 140]}).round().tolist()
-        [43.0, 56.0]
+        [42.0, 56.0]
         """
         if which not in ("mean", "linear"):
             raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")

@@ -59,10 +59,10 @@ def fit_recs(study: Study, sizes: Sizes, alpha: float | None, workers: Workers) 
             workers,
         )
         first_stage = fitted.stage, gradient
-    covariance, sums = sandwich(problem.equation(alpha), theta, units, workers, first_stage)
+    root = sandwich(problem.equation(alpha), theta, units, workers, first_stage)
     return Estimate(
         "recs",
-        *in_user_units(design, study, theta, covariance, sums),
+        *in_user_units(design, study, root),
         options={**sizes._asdict(), "alpha": alpha},
         errors=(describe(variable, fitted, reliability),),
         naive=naive,

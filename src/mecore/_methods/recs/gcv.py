@@ -12,6 +12,7 @@ _LOG_ALPHAS = np.linspace(-8, 2, 81)
 _ALPHAS = 10**_LOG_ALPHAS
 # Above this many rows, one with an interpolated operator is judged by the nearest on the grid.
 _EXACT_UP_TO = 20_000
+_ETA_STEP = 0.2
 
 
 def choose_alpha(problem: Problem, theta: Floats) -> float:
@@ -60,8 +61,18 @@ class _Spectrum:
         self._squares = values**2
 
     def energies(self, theta: Floats, position: Floats | None, block: Block) -> Floats:
-        shared = (self._rows, theta, self._operators, self._root_weights, self._directions)
-        return _kernels.gcv.spectral_energies(*shared, position, *block)
+        family, count = self._rows.family, len(self._squares)
+        per_row = _kernels.gcv.row_loads(self._rows, theta, *block)
+        eta, loads = per_row[0], per_row[1:]
+        low = eta.min() - 4 * _ETA_STEP
+        size = int((eta.max() - low) / _ETA_STEP) + 6
+        if 2 * count * size < len(eta):
+            place = (eta - low) / _ETA_STEP
+            loads = _kernels.gcv.bin_loads(place, loads, position, count, size).reshape(2, -1)
+            operator, point = np.divmod(np.arange(count * size, dtype=np.float64), size)
+            eta, position = low + _ETA_STEP * point, operator
+        spectrum = (self._operators, self._root_weights, self._directions)
+        return _kernels.gcv.spectral_energies(family, theta[-1], eta, loads, position, *spectrum)
 
     def criterion(self, energies: Floats) -> Floats:
         missed = _ALPHAS / (self._squares[:, :, None] + _ALPHAS)

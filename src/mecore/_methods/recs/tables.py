@@ -55,7 +55,7 @@ class Tabulator:
 
     def _panels(self, theta: Floats, most: int) -> tuple[float, float, int]:
         """Where the first panel starts, the width of each, and their number."""
-        eta = np.einsum("ij,j->i", self._exact, theta[:-1]) + self._offset
+        eta = self._exact @ theta[:-1] + self._offset
         low, high = float(eta.min()), float(eta.max())
         middle = (low + high) / 2
         span = (high - low) * (1.001 if len(eta) == self._n_rows else 1.5)

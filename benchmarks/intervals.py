@@ -1,0 +1,130 @@
+"""Coverage of the slope's 95% interval in each study design: n = 2,000, 1,000 runs, slope 1."""
+
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+from common import chosen, print_table, verdict
+from scipy.special import expit
+from threadpoolctl import threadpool_limits
+
+import mecore as me
+
+N, N_VALIDATED, RUNS, SD = 2000, 200, 1000, 0.7
+
+
+def population(rng, n=N):
+    z = rng.normal(size=n)
+    x = 0.3 * z + rng.normal(size=n)
+    return x, {"z": z, "y": (rng.random(n) < expit(x + 0.5 * z - 0.5)).astype(float)}
+
+
+def noisy(rng, x, sd=SD):
+    return x + sd * rng.normal(size=len(x))
+
+
+def known(rng, x, data):
+    return {"w": noisy(rng, x)}, me.Additive("w", sd=SD), None
+
+
+def sd_per_row(rng, x, data):
+    sd = rng.uniform(0.3, 1, N)
+    return {"w": noisy(rng, x, sd), "sd": sd}, me.Additive("w", sd="sd"), None
+
+
+def reliability(rng, x, data):
+    return {"w": noisy(rng, x)}, me.Additive("w", reliability=1.09 / (1.09 + SD**2)), None
+
+
+def replicates(rng, x, data):
+    readings = {
+        f"w{j}": np.where(rng.random(N) < share, noisy(rng, x), np.nan)
+        for j, share in enumerate([1, 0.2, 0.05])
+    }
+    return readings, me.Additive(list(readings)), None
+
+
+def internal(rng, x, data):
+    truth = np.where(np.arange(N) < N_VALIDATED, x, np.nan)
+    return {"w": noisy(rng, x), "x": truth}, me.Additive("w"), None
+
+
+def selection(rng, x, data):
+    w = noisy(rng, x)
+    chance = np.where(w > 1, 0.5, 0.2)
+    columns = {"w": w, "x": np.where(rng.random(N) < chance, x, np.nan), "chance": chance}
+    return columns, me.Additive("w", selection="chance"), None
+
+
+def external(rng, x, data, measure=noisy, **options):
+    other, its_data = population(rng, N_VALIDATED)
+    validation = {"x": other, "w": measure(rng, other), **its_data}
+    return {"w": measure(rng, x)}, me.Additive("w", **options), validation
+
+
+def external_replicates(rng, x, data):
+    other = rng.normal(size=N_VALIDATED)
+    validation = {"w": noisy(rng, other), "again": noisy(rng, other)}
+    return {"w": noisy(rng, x)}, me.Additive(["w", "again"]), validation
+
+
+def biased(rng, x, data):
+    return external(rng, x, data, lambda rng, x: 1 + 0.6 * noisy(rng, x), mean=me.Linear("x"))
+
+
+def heteroscedastic(rng, x, data):
+    def measure(rng, x):
+        return noisy(rng, x, np.sqrt(0.3 + 0.25 * abs(x)))
+
+    return external(rng, x, data, measure, variance=me.Linear("abs(x)"))
+
+
+def differential(rng, x, data):
+    sd = np.sqrt(0.4 + 0.4 * data["y"])
+    columns = {"w": noisy(rng, x, sd), "again": noisy(rng, x, sd)}
+    return columns, me.Additive(list(columns), variance=me.Linear("y")), None
+
+
+def empirical_law(rng, x, data):
+    def measure(rng, x):
+        return x + SD * (rng.gamma(4, size=len(x)) - 4) / 2
+
+    return external(rng, x, data, measure, law="empirical")
+
+
+DESIGNS = {
+    design.__name__: design
+    for design in (
+        *(known, sd_per_row, reliability, replicates, internal, selection, external),
+        *(external_replicates, biased, heteroscedastic, differential, empirical_law),
+    )
+}
+
+
+def one_run(name, seed):
+    rng = np.random.default_rng([seed, *name.encode()])
+    x, data = population(rng)
+    columns, spec, validation = DESIGNS[name](rng, x, data)
+    try:
+        with warnings.catch_warnings(action="ignore", category=me.MecoreWarning):
+            options = {"family": "binomial", "errors": {"x": spec}, "validation": validation}
+            fit = me.fit("y ~ x + z", data | columns, **options)
+    except me.ConvergenceError:
+        return np.nan, np.nan
+    return fit.params["x"], fit.bse["x"]
+
+
+def row(pool, name):
+    runs = np.array(list(pool.map(partial(one_run, name), range(RUNS), chunksize=25)))
+    slope, error = runs[~np.isnan(runs[:, 0])].T
+    covered = np.mean(abs(slope - 1) < 1.959964 * error)
+    figures = (f"{value:.3f}" for value in (slope.mean(), slope.std(), error.mean(), covered))
+    return name.replace("_", " "), *figures, RUNS - len(slope), verdict(0.93 <= covered <= 0.97)
+
+
+if __name__ == "__main__":
+    names = chosen(DESIGNS, __doc__)
+    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
+        header = ["design", "mean", "SD", "mean SE", "coverage", "failures", "93 to 97%"]
+        print_table(header, (row(pool, name) for name in names))

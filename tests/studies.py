@@ -1,0 +1,47 @@
+"""Simulated studies, and comparisons of fits."""
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+SD = 0.6
+TRUTH = {"Intercept": -0.5, "x": 0.7, "z": 0.4}
+OUTCOMES = {"binomial": "event", "poisson": "count", "gaussian": "level"}
+
+
+def study(n, seed=0):
+    """`true_x` with readings `w`, `w2` and `w3`; `x_some` is the truth in a third of the rows."""
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=n)
+    x = 0.3 * z + rng.normal(size=n)
+    eta = TRUTH["Intercept"] + TRUTH["x"] * x + TRUTH["z"] * z
+    se = rng.uniform(0.3, 0.9, n)
+    return pd.DataFrame(
+        {
+            "true_x": x,
+            "z": z,
+            "group": rng.choice(["a", "b", "c"], n),
+            "event": (rng.random(n) < expit(eta)).astype(float),
+            "count": rng.poisson(np.exp(eta)),
+            "level": eta + rng.normal(size=n),
+            "w": x + SD * rng.normal(size=n),
+            "w2": np.where(rng.random(n) < 0.6, x + SD * rng.normal(size=n), np.nan),
+            "w3": np.where(rng.random(n) < 0.3, x + SD * rng.normal(size=n), np.nan),
+            "se": se,
+            "w_se": x + se * rng.normal(size=n),
+            "x_some": np.where(rng.random(n) < 1 / 3, x, np.nan),
+        }
+    )
+
+
+def assert_same_fit(first, second, tolerance=1e-8):
+    assert_allclose(first.params, second.params, rtol=tolerance, atol=tolerance)
+    assert_allclose(first.bse, second.bse, rtol=10 * tolerance)
+
+
+def assert_recovers(fit, truth):
+    """Within 3.5 standard errors, in a study where the naive fit is not."""
+    truth = pd.Series(truth)
+    assert (abs(fit.params[truth.index] - truth) < 3.5 * fit.bse[truth.index]).all(), fit.tidy()
+    assert (abs(fit.naive.params[truth.index] - truth) > 3.5 * fit.bse[truth.index]).any()
