@@ -9,22 +9,18 @@ project(
 fs = import('fs')
 py = import('python').find_installation(pure: false)
 
+caches = []
+foreach package : ['.', '_frontends', '_inference', '_kernels', '_kernels/avx2', '_measurement',
+                   '_methods', '_methods/exact', '_methods/outcome', '_methods/recs', '_results',
+                   'datasets', 'simulate']
+  caches += package == '.' ? '__pycache__' : package / '__pycache__'
+endforeach
+
 install_subdir(
   'src/mecore',
   install_dir: py.get_install_dir(),
   exclude_files: ['meson.build', '_kernels/meson.build', '_kernels/avx2/meson.build'],
-  exclude_directories: [
-    '__pycache__',
-    '_frontends/__pycache__',
-    '_inference/__pycache__',
-    '_kernels/__pycache__',
-    '_kernels/avx2/__pycache__',
-    '_measurement/__pycache__',
-    '_methods/__pycache__',
-    '_methods/recs/__pycache__',
-    '_results/__pycache__',
-    'datasets/__pycache__',
-  ],
+  exclude_directories: caches,
 )
 
 subdir('src/mecore')

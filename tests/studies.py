@@ -7,6 +7,7 @@ from scipy.special import expit
 
 SD = 0.6
 TRUTH = {"Intercept": -0.5, "x": 0.7, "z": 0.4}
+TRUTH_OF_TWO = {"Intercept": -0.5, "a": 0.7, "b": -0.6, "z": 0.4}
 OUTCOMES = {"binomial": "event", "poisson": "count", "gaussian": "level"}
 
 
@@ -33,6 +34,22 @@ def study(n, seed=0):
             "x_some": np.where(rng.random(n) < 1 / 3, x, np.nan),
         }
     )
+
+
+def study_of_two(n, seed=0, correlation=0.0):
+    """True `true_a` and `true_b`, each read on two occasions with error SDs 0.5 and 0.4."""
+    rng = np.random.default_rng(seed)
+    z, a, b = rng.normal(size=(3, n))
+    a, b = a + 0.3 * z, b + 0.4 * a
+    eta = -0.5 + 0.7 * a - 0.6 * b + 0.4 * z
+    data = {"true_a": a, "true_b": b, "z": z, "sd_a": rng.uniform(0.3, 0.6, n)}
+    data |= {"sd_b": rng.uniform(0.2, 0.5, n), "event": 1.0 * (rng.random(n) < expit(eta))}
+    data |= {"level": eta + rng.normal(size=n), "count": rng.poisson(np.exp(eta))}
+    for occasion, share in (("1", 1), ("2", 0.6)):
+        errors = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], n)
+        for name, values in zip("ab", [a, b] + errors.T * [[0.5], [0.4]], strict=True):
+            data[name + occasion] = np.where(rng.random(n) < share, values, np.nan)
+    return pd.DataFrame(data)
 
 
 def assert_same_fit(first, second, tolerance=1e-8):

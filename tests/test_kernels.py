@@ -30,15 +30,16 @@ def some_operators(rng, count=3):
     nodes = rng.normal(size=(2, 5))
     nodes -= (weights * nodes).sum(axis=1, keepdims=True)
     sd = rng.uniform(0.2, 1, (count, 11))
-    return Operators(np.linspace(-3, 3, 11), sd, np.arange(count) % 2, nodes, weights)
+    outer = np.linspace(-3, 3, 11)[:, None].copy()
+    return Operators(outer, sd[..., None], np.arange(count) % 2, nodes[..., None], weights)
 
 
 def errors_of(function, operators, g):
     """f - A f at the outer nodes."""
     rule = operators.rule[g]
-    readings = operators.outer[:, None] + operators.sd[g][:, None] * operators.inner_nodes[rule]
+    readings = operators.outer + operators.sd[g] * operators.inner_nodes[rule].T
     average = np.einsum("l,kl...->k...", operators.inner_weights[rule], function(readings))
-    return function(operators.outer) - average
+    return function(operators.outer[:, 0]) - average
 
 
 def some_rows(rng, family, n):
@@ -106,7 +107,7 @@ def test_images_and_projections(kernels, basis):
     projections = kernels("operators").ridge_projections(images, q, penalty)
     for g in range(3):
         errors = errors_of(lambda x: basis_values(basis, x), operators, g)
-        image = (basis_values(basis, operators.outer) - errors).T
+        image = (basis_values(basis, operators.outer[:, 0]) - errors).T
         assert_allclose(images[g], image, atol=1e-12)
         expected = np.linalg.solve(image * q @ image.T + penalty, image * q)
         assert_allclose(projections[g], expected, atol=1e-10)

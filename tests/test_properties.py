@@ -95,7 +95,7 @@ def test_threads_change_no_bit(fit_with):
 
 
 def test_sd_variance_and_reliability_agree(fit_with, data):
-    sizes = {"sd": SD, "variance": SD**2, "reliability": 1 - SD**2 / data.w.var()}
+    sizes = {"sd": SD, "variance": SD**2, "reliability": 1 - SD**2 / data.w.var(ddof=0)}
     fits = [fit_with(data, me.Additive("w", **{name: size})) for name, size in sizes.items()]
     assert_allclose([fit.params for fit in fits[1:]], [fits[0].params] * 2, rtol=1e-8)
 
@@ -115,9 +115,10 @@ def test_trials_equal_clustered_binary_rows(data):
     options["method"] = me.RECS("hermite", alpha=1e-6)
     grouped = me.fit("yes + no ~ x + z", data, **options)
     expanded = me.fit("y ~ x + z", long, cluster=long.index.to_numpy(), **options)
-    assert_same_fit(grouped.naive, expanded.naive)
-    # The repeated rows move the mean and SD that place the nodes.
-    assert_same_fit(grouped, expanded, 1e-5)
+    # The repeated rows move the mean and SD that place the nodes, and bring a cluster factor.
+    assert_allclose(grouped.params, expanded.params, atol=1e-5)
+    factor = (300 / 299 * (len(long) - 1) / len(long)) ** 0.5
+    assert_allclose(grouped.bse * factor, expanded.bse, rtol=1e-4)
     assert_same_fit(grouped, me.fit("cbind(yes, no) ~ x + z", data, **options))
 
 
@@ -130,6 +131,7 @@ def test_the_naive_fit_is_that_of_statsmodels(data, family, clustered):
     peer = model.fit(tol=1e-13, **(options if clustered else {"cov_type": "HC0"}))
     options = {"offset": "se", "cluster": groups if clustered else None}
     ours = me.fit(formula, data, family=family, errors={}, method="naive", **options)
+    factor = (40 / 39 * 299 / 300) ** 0.5 if clustered else 1
     assert_allclose(ours.params, peer.params[ours.params.index], atol=1e-8)
-    assert_allclose(ours.bse, peer.bse[ours.params.index], rtol=1e-6)
+    assert_allclose(ours.bse, peer.bse[ours.params.index] * factor, rtol=1e-6)
     assert ours.scale == pytest.approx(peer.scale)

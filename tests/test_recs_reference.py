@@ -22,6 +22,7 @@ ERRORS = {
     "per_row_sd": {"x": me.Additive("w_se", sd="se")},
     "poisson": {"x": me.Additive("w", sd=0.8)},
     "gaussian": {"x": me.Additive("w", sd=0.8)},
+    "bivariate": {"x1": me.Additive("w", sd=0.8), "x2": me.Additive("w2", sd=0.6)},
 }
 
 

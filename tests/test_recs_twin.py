@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from studies import OUTCOMES, SD, assert_same_fit, study
 
 import mecore as me
-from mecore._methods.recs import fit as recs_fit
-from mecore._methods.recs.tables import Tabulator
+from mecore._methods.recs import operators
+from mecore._methods.recs.single_tables import Tabulator
 
 ALPHA = 0.01
 HERMITE = me.RECS("hermite", alpha=ALPHA)
@@ -116,7 +116,7 @@ def test_biased_instrument_with_external_validation_as_stacked_equations():
 
 def test_reliability_as_stacked_equations():
     data = study(80)
-    squares = (data.w - data.w.mean()) ** 2 * 80 / 79
+    squares = (data.w - data.w.mean()) ** 2
 
     def stacked(p):
         scores = twin_scores(data, data.w, lambda i, x: p[3])(p[:3])
@@ -155,7 +155,7 @@ def test_tabulated_and_per_row_paths_agree(family, basis, monkeypatch):
     tabulated = fit(data, me.Additive("w", sd=SD), family, method)
     monkeypatch.setattr(Tabulator, "table", lambda *arguments: None)
     assert_same_fit(tabulated, fit(data, me.Additive("w", sd=SD), family, method), 1e-9)
-    monkeypatch.setattr(recs_fit, "choose_layout", lambda *arguments: None)
+    monkeypatch.setattr(operators, "choose_layout", lambda *arguments: None)
     assert_same_fit(tabulated, fit(data, me.Additive("w", sd=SD), family, method), 1e-9)
 
 
@@ -164,5 +164,5 @@ def test_interpolated_and_per_row_operators_agree(basis, tolerance, monkeypatch)
     # A spline has two continuous derivatives, which limits interpolation between its operators.
     data, method = study(2500), me.RECS(basis, alpha=0.002)
     interpolated = fit(data, me.Additive("w_se", sd="se"), method=method)
-    monkeypatch.setattr(recs_fit, "choose_layout", lambda *arguments: None)
+    monkeypatch.setattr(operators, "choose_layout", lambda *arguments: None)
     assert_same_fit(interpolated, fit(data, me.Additive("w_se", sd="se"), method=method), tolerance)

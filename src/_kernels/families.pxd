@@ -1,6 +1,6 @@
-# The mean of each canonical family as a function of the linear predictor.
+# Each built-in family's likelihood as a function of the linear predictor.
 
-from libc.math cimport fabs
+from libc.math cimport erfc, expm1, fabs, log1p
 
 from mecore._kernels.vector cimport vector_exp
 
@@ -9,11 +9,17 @@ cdef enum:
     GAUSSIAN = 0
     BINOMIAL = 1
     POISSON = 2
+    PROBIT = 3
+    CLOGLOG = 4
+    GAMMA = 5
+    INVERSE_GAUSSIAN = 6
+    NEGATIVE_BINOMIAL = 7
 
 
 cdef inline void mean_and_slope(
     int family, const double* eta, Py_ssize_t n, double* mean_out, double* slope_out
 ) noexcept nogil:
+    """For the three canonical families."""
     cdef Py_ssize_t i
     cdef double small, inverse, lower
     if family == BINOMIAL:
@@ -35,3 +41,126 @@ cdef inline void mean_and_slope(
         for i in range(n):
             mean_out[i] = eta[i]
             slope_out[i] = 1
+
+
+cdef inline void likelihood_terms(
+    int family,
+    double dispersion,
+    const double* y,
+    const double* trials,
+    const double* eta,
+    Py_ssize_t n,
+    double* score_out,
+    double* curvature_out,
+    double* square_out,
+) noexcept nogil:
+    """The log-likelihood's derivative in eta, minus the second one, and a term for the dispersion.
+
+    That term is the squared Pearson residual, or the negative binomial's score for its dispersion
+    without the part that is free of eta, or zero.
+    """
+    cdef Py_ssize_t i
+    cdef double inverse, ratio
+    if family == GAUSSIAN:
+        for i in range(n):
+            ratio = y[i] - eta[i]
+            score_out[i], curvature_out[i], square_out[i] = ratio, 1, ratio * ratio
+    elif family == GAMMA or family == INVERSE_GAUSSIAN:
+        for i in range(n):
+            square_out[i] = vector_exp(-eta[i])
+        for i in range(n):
+            ratio = y[i] * square_out[i]
+            inverse = 1 if family == GAMMA else square_out[i]
+            score_out[i] = (ratio - 1) * inverse
+            curvature_out[i] = ratio if family == GAMMA else (2 * ratio - 1) * inverse
+            square_out[i] = (ratio - 1) * score_out[i]
+    elif family == NEGATIVE_BINOMIAL:
+        negative_binomial_terms(dispersion, y, trials, eta, n, score_out, curvature_out, square_out)
+    else:
+        if family == PROBIT:
+            probit_terms(y, trials, eta, n, score_out, curvature_out)
+        elif family == CLOGLOG:
+            cloglog_terms(y, trials, eta, n, score_out, curvature_out)
+        else:
+            mean_and_slope(family, eta, n, score_out, curvature_out)
+            for i in range(n):
+                score_out[i] = y[i] - trials[i] * score_out[i]
+                curvature_out[i] *= trials[i]
+        for i in range(n):
+            square_out[i] = 0
+
+
+cdef inline void probit_terms(
+    const double* y,
+    const double* trials,
+    const double* eta,
+    Py_ssize_t n,
+    double* score_out,
+    double* curvature_out,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double size, tail, density, rare, common, success, failure
+    for i in range(n):
+        score_out[i] = vector_exp(-0.5 * eta[i] * eta[i]) * 0.3989422804014327
+    for i in range(n):
+        size, density = fabs(eta[i]), score_out[i]
+        # The density over each tail's probability. Far out, Laplace's continued fraction.
+        if size < 25:
+            tail = 0.5 * erfc(size * 0.7071067811865476)
+            rare, common = density / tail, density / (1 - tail)
+        else:
+            rare = size + 1 / (size + 2 / (size + 3 / (size + 4 / (size + 5 / size))))
+            common = 0
+        success, failure = (common, rare) if eta[i] > 0 else (rare, common)
+        score_out[i] = y[i] * success - (trials[i] - y[i]) * failure
+        curvature_out[i] = (
+            y[i] * success * (success + eta[i]) + (trials[i] - y[i]) * failure * (failure - eta[i])
+        )
+
+
+cdef inline void cloglog_terms(
+    const double* y,
+    const double* trials,
+    const double* eta,
+    Py_ssize_t n,
+    double* score_out,
+    double* curvature_out,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double hazard, success
+    for i in range(n):
+        score_out[i] = vector_exp(eta[i])
+    for i in range(n):
+        hazard = score_out[i]
+        success = hazard / expm1(hazard) if hazard < 700 else 0
+        score_out[i] = y[i] * success - (trials[i] - y[i]) * hazard
+        curvature_out[i] = y[i] * success * (success - 1 + hazard) + (trials[i] - y[i]) * hazard
+
+
+cdef inline void negative_binomial_terms(
+    double alpha,
+    const double* y,
+    const double* exposure,
+    const double* eta,
+    Py_ssize_t n,
+    double* score_out,
+    double* curvature_out,
+    double* square_out,
+) noexcept nogil:
+    """The variance is mean + alpha mean^2. ``exposure`` is 1 for a row of data."""
+    cdef Py_ssize_t i
+    cdef double mean, excess, inverse, share, rest
+    for i in range(n):
+        score_out[i] = vector_exp(eta[i])
+    for i in range(n):
+        mean = score_out[i]
+        excess = alpha * mean
+        inverse = 1 / (1 + excess)
+        share = mean * inverse
+        if excess < 1e-4:  # the closed form cancels
+            rest = mean * mean * (0.5 - excess * (2.0 / 3 - 0.75 * excess))
+        else:
+            rest = (log1p(excess) / alpha - share) / alpha
+        score_out[i] = y[i] * inverse - exposure[i] * share
+        curvature_out[i] = (exposure[i] + alpha * y[i]) * share * inverse
+        square_out[i] = exposure[i] * rest - y[i] * share

@@ -46,7 +46,7 @@ cdef inline Column* read_columns(arrays, Py_ssize_t start, Py_ssize_t stop, list
 cdef inline Rows read_rows(record, Py_ssize_t start, Py_ssize_t stop, list arena) except *:
     cdef Rows rows
     cdef const double[::1] centre = record.centre, scale = record.scale
-    rows.family = record.family
+    rows.family, rows.dispersion = record.family, record.dispersion
     rows.width = len(record.columns)
     require(0 < rows.width == centre.shape[0] == scale.shape[0], "the column scaling")
     require(record.outcome is not None, "the outcome")
@@ -71,13 +71,15 @@ cdef inline Basis read_basis(record) except *:
     return basis
 
 
-cdef inline Operators read_operators(record) except *:
-    cdef const double[::1] outer = record.outer
-    cdef const double[:, ::1] sd = record.sd
-    cdef const double[:, ::1] nodes = record.inner_nodes, weights = record.inner_weights
+cdef inline Operators read_operators(record, Py_ssize_t most_dimensions=1) except *:
+    cdef const double[:, ::1] outer = record.outer, weights = record.inner_weights
+    cdef const double[:, :, ::1] sd = record.sd, nodes = record.inner_nodes
     cdef const Py_ssize_t[::1] rule = record.rule
     cdef Py_ssize_t g
     require(0 < sd.shape[0] == rule.shape[0] and 0 < sd.shape[1] == outer.shape[0], "the SDs")
+    require(
+        0 < outer.shape[1] == sd.shape[2] == nodes.shape[2] <= most_dimensions, "the dimensions"
+    )
     require(
         nodes.shape[0] == weights.shape[0] and 0 < nodes.shape[1] == weights.shape[1],
         "the inner rules",
@@ -85,8 +87,8 @@ cdef inline Operators read_operators(record) except *:
     for g in range(rule.shape[0]):
         require(0 <= rule[g] < nodes.shape[0], "the index of an inner rule")
     return Operators(
-        sd.shape[0], sd.shape[1], nodes.shape[1],
-        &outer[0], &sd[0, 0], &rule[0], &nodes[0, 0], &weights[0, 0],
+        sd.shape[0], sd.shape[1], nodes.shape[1], outer.shape[1],
+        &outer[0, 0], &sd[0, 0, 0], &rule[0], &nodes[0, 0, 0], &weights[0, 0],
     )
 
 

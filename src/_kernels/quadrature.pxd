@@ -19,7 +19,7 @@ cdef enum:
 
 
 cdef struct Operators:
-    Py_ssize_t count, n_outer, n_inner
+    Py_ssize_t count, n_outer, n_inner, dimensions
     const double* outer
     const double* sd
     const Py_ssize_t* rule

@@ -7,7 +7,7 @@ at the measurement; RECS adds its correction to them.
 import numpy as np
 
 from mecore._kernels.corrections cimport Correction, add_corrections, read_correction
-from mecore._kernels.families cimport GAUSSIAN, mean_and_slope
+from mecore._kernels.families cimport GAUSSIAN, POISSON, mean_and_slope
 from mecore._kernels.inputs cimport allocate, read_rows, require
 from mecore._kernels.quadrature cimport MEAN, MOMENTS, SLOPE, X_ALONE, X_MEAN, X_SLOPE, XX_SLOPE
 from mecore._kernels.tiles cimport (
@@ -36,7 +36,7 @@ def score_sums(
     cdef list arena = []
     cdef Rows rows = read_rows(row_record, start, stop, arena)
     cdef Py_ssize_t width = rows.width, index, first, n
-    require(theta.shape[0] == width, "the coefficients")
+    require(theta.shape[0] == width and rows.family <= POISSON, "the coefficients or the family")
     cdef bint corrected = correction_record is not None, keep_rows = row_scores_out is not None
     cdef Correction correction
     if corrected:

@@ -15,6 +15,7 @@ cdef struct Column:
 
 cdef struct Rows:
     int family
+    double dispersion
     Py_ssize_t width
     const Column* columns
     const double* centre

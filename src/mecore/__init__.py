@@ -9,6 +9,7 @@ from mecore._exceptions import (
     MecoreWarning,
 )
 from mecore._measurement.specs import Additive, Linear
+from mecore._methods.exact import CorrectedScore
 from mecore._methods.naive import Naive
 from mecore._methods.recs import RECS
 from mecore._results.result import Result
@@ -17,6 +18,7 @@ __all__ = [
     "RECS",
     "Additive",
     "ConvergenceError",
+    "CorrectedScore",
     "DoubtfulFitWarning",
     "DroppedRowsWarning",
     "Linear",

@@ -9,23 +9,25 @@ import numpy as np
 
 from mecore import families
 from mecore._frontends.arrays import ArrayModel
-from mecore._frontends.assembly import Request, assemble, check_errors
+from mecore._frontends.assembly import Request, assemble
+from mecore._frontends.entries import check_errors, split_entries
 from mecore._frontends.model import Model
 from mecore._frontends.prediction import NewRows
 from mecore._frontends.tables import Table
 from mecore._inference.blocks import Workers
 from mecore._measurement.specs import Additive, ColumnSpec
 from mecore._methods.base import Method
-from mecore._methods.choice import choose
+from mecore._methods.choice import default_for, resolve
 from mecore._results.record import StudyRecord
 from mecore._results.result import Result
+from mecore._study import Correlated
 
 
 def fit(
     formula: str,
     data: Any,
     *,
-    errors: Mapping[str, Additive],
+    errors: Mapping[Any, Additive],
     family: str | families.Family = "gaussian",
     method: str | Method | None = None,
     validation: Any = None,
@@ -38,7 +40,7 @@ def fit(
     rng: Any = None,
     progress: bool | None = None,
 ) -> Result:
-    """Fit a regression on true covariates, one of which was measured with error.
+    """Fit a regression on true covariates, some of which were measured with error.
 
     Parameters
     ----------
@@ -49,11 +51,14 @@ def fit(
     data : pandas, polars or pyarrow table, or dict of arrays
         The main study. It is never changed.
     errors : dict
-        From the error-prone variable's name to an `Additive` that says how it was measured.
-    family : {"gaussian", "binomial", "poisson"} or object from `mecore.families`
-        The outcome's family, with its canonical link.
-    method : {"recs", "naive"}, RECS or Naive, optional
-        The correction. By default one that suits the model; the summary says which.
+        From each error-prone variable's name to an `Additive` that says how it was measured.
+        Variables whose errors are correlated share an entry, keyed by a tuple of their names.
+    family : str or object from `mecore.families`
+        ``"gaussian"``, ``"binomial"`` (logistic), ``"probit"``, ``"cloglog"``, or with the log link
+        ``"poisson"``, ``"negative_binomial"``, ``"gamma"`` and ``"inverse_gaussian"``.
+    method : str or method object, optional
+        ``"recs"``, ``"corrected_score"`` or ``"naive"``. By default the exact corrected score where
+        one exists, and otherwise RECS; the summary says which and why.
     validation : table, optional
         An external study with the true value and its measurement, or with replicates.
     weights : str or array, optional
@@ -99,17 +104,17 @@ def fit(
 
     resolved = families._resolve(family)
     request = Request(resolved, validation, weights, weight_type, offset, cluster, missing)
-    errors, frame = check_errors(errors), sys._getframe(1)
-    model = FormulaModel(formula, data, errors, ChainMap(frame.f_locals, frame.f_globals))
+    entries, frame = split_entries(check_errors(errors)), sys._getframe(1)
+    model = FormulaModel(formula, data, entries[0], ChainMap(frame.f_locals, frame.f_globals))
     with Workers(threads, progress) as workers:
-        return _run(model, model.covariates.table_of, errors, request, method, rng, workers)
+        return _run(model, model.covariates.table_of, entries, request, method, rng, workers)
 
 
 def fit_arrays(
     y: Any,
     X: Any,
     *,
-    errors: Mapping[int, Additive] | Mapping[str, Additive] | Mapping[int | str, Additive],
+    errors: Mapping[Any, Additive],
     names: Sequence[str] | None = None,
     intercept: bool = True,
     family: str | families.Family = "gaussian",
@@ -143,7 +148,8 @@ def fit_arrays(
         Whether to add an intercept. It comes first in the result.
     validation : dict of arrays, optional
         An external study: ``"x"`` for the true values, and ``"w"`` for their measurements or for
-        a matrix of replicates.
+        a matrix of replicates. With several error-prone columns, use each one's name for its true
+        values, and ``"w_"`` and its name for the measurements.
     family, method, weights, weight_type, offset, cluster, missing, threads, rng, progress
         As in `fit`.
 
@@ -166,15 +172,15 @@ def fit_arrays(
     resolved = families._resolve(family)
     request = Request(resolved, validation, weights, weight_type, offset, cluster, missing)
     model = ArrayModel(y, X, names, intercept)
-    named = model.name_errors(check_errors(errors))
+    entries = split_entries(model.name_errors(check_errors(errors)))
     with Workers(threads, progress) as workers:
-        return _run(model, model.covariates.table_of, named, request, method, rng, workers)
+        return _run(model, model.covariates.table_of, entries, request, method, rng, workers)
 
 
 def _run(
     model: Model,
     table_of: Callable[[Any], Table],
-    errors: Mapping[str, Additive],
+    entries: tuple[Mapping[str, Additive], tuple[Correlated, ...]],
     request: Request,
     method: str | Method | None,
     rng: Any,
@@ -182,13 +188,14 @@ def _run(
 ) -> Result:
     if rng is not None:
         np.random.default_rng(rng)  # a bad seed is an error whichever the method
-    chosen, reason = choose(method)
-    study, matrix = assemble(model, errors, request, workers)
+    requested = resolve(method)
+    study = assemble(model, *entries, request, workers)
+    chosen, reason = (requested, "as requested") if requested else default_for(study)
     estimate = chosen._fit(study, workers)
     new_rows = NewRows(
         table_of,
         model.covariates.variables,
-        matrix.build,
+        study.terms.build,
         request.offset is not None,
         request.offset if isinstance(request.offset, str) else None,
     )

@@ -1,8 +1,11 @@
 """The validated data of one fit: what the front ends produce and the methods consume."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from mecore._measurement.specs import Additive
 from mecore._types import Column, Floats, Indices, Mask
@@ -34,20 +37,34 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Terms:
-    """The terms of a `Linear`, tied to the rows of one sample."""
+    """The terms of the model or of a `Linear`, tied to the rows of one sample."""
 
     names: tuple[str, ...]
-    on_truth: Mask  # which terms change with the true value
-    on_row: Mask  # which terms change with a row's exact variables
-    truth_name: str
+    factors: tuple[tuple[frozenset[str], ...], ...]  # the variables in each factor of each column
+    plain: Mapping[str, int]  # the column that is a variable itself, if there is one
+    truth_names: tuple[str, ...]
     exact: Mapping[str, Any]  # the exact variables; each can be indexed by an array of rows
     patterns: tuple[Column, ...]  # the same as numbers, to tell which rows are alike
     build: Callable[[Mapping[str, Any]], Floats]
 
-    def at(self, rows: Indices, truth: Floats) -> Floats:
-        """One row of terms for each of ``rows``, with ``truth`` as the true value."""
+    @cached_property
+    def uses(self) -> tuple[frozenset[str], ...]:
+        return tuple(frozenset().union(*factors) for factors in self.factors)
+
+    @cached_property
+    def on_truth(self) -> Mask:
+        """Which columns change with a true value."""
+        return np.array([not uses.isdisjoint(self.truth_names) for uses in self.uses])
+
+    @cached_property
+    def on_row(self) -> Mask:
+        """Which columns change with a row's exact variables."""
+        return np.array([bool(uses.difference(self.truth_names)) for uses in self.uses])
+
+    def at(self, rows: Indices, truths: Mapping[str, Column]) -> Floats:
+        """One row of terms for each of ``rows``, at these true values."""
         variables = {name: values[rows] for name, values in self.exact.items()}
-        return self.build({**variables, self.truth_name: truth})
+        return self.build(variables | {name: truths[name] for name in self.truth_names})
 
 
 @dataclass(frozen=True)
@@ -63,16 +80,43 @@ class Sample:
     stated: float | Column | None = None  # the given SD, variance or reliability
     mean_terms: Terms | None = None
     variance_terms: Terms | None = None
+    # The other error-prone variables that the variance depends on.
+    others: Mapping[str, "Sample"] = field(default_factory=dict)
+    kept: Mask | None = None  # which rows of a validation table these are, if not all
+
+    def best_values(self, name: str, rows: Indices) -> dict[str, Floats]:
+        """For this variable and `others`: the true value where known, else the mean reading."""
+        values = {}
+        for key, sample in {name: self, **self.others}.items():
+            values[key] = sample.mean[rows].astype(np.float64)
+            if sample.truth is not None:
+                truth = sample.truth[rows]
+                np.copyto(values[key], truth, where=~np.isnan(truth))
+        return values
+
+    def on_table(self, values: Floats, fill: float) -> Floats:
+        """From a last axis for these rows to one for all rows, so that variables line up."""
+        if self.kept is None:
+            return values
+        result = np.full((*values.shape[:-1], len(self.kept)), fill, dtype=np.float64)
+        result[..., self.kept] = values
+        return result
 
 
 @dataclass(frozen=True)
 class ErrorProne:
     name: str
     spec: Additive
-    terms: tuple[str, ...]  # the terms of the model that contain it
-    column: int | None  # its place in the design, if it enters once and linearly
     main: Sample
     external: Sample | None
+
+
+@dataclass(frozen=True)
+class Correlated:
+    """Variables whose errors may be correlated."""
+
+    names: tuple[str, ...]
+    covariance: Floats | None  # None if it is to be estimated
 
 
 @dataclass(frozen=True)
@@ -81,10 +125,23 @@ class Study:
 
     family: Family
     outcome: Outcome
-    names: tuple[str, ...]
+    terms: Terms
     columns: tuple[Column, ...]
     offset: Column | None
     units: Units
     error_prone: tuple[ErrorProne, ...]
+    correlated: tuple[Correlated, ...]
     n_dropped: int
     notes: tuple[str, ...]  # how ambiguous input was read
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the coefficients."""
+        return self.family._parameter_names(self.terms.names)
+
+    @cached_property
+    def plain_columns(self) -> tuple[int, ...] | None:
+        """Each error-prone variable's column, if each enters just once and as itself."""
+        columns = [self.terms.plain.get(variable.name) for variable in self.error_prone]
+        found = tuple(column for column in columns if column is not None)
+        return found if len(found) == len(columns) == self.terms.on_truth.sum() else None

@@ -1,93 +1,348 @@
 """Outcome families. ``family="binomial"`` is short for ``family=Binomial()``, and so on."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from mecore._kernels import arguments
 from mecore._types import Floats
 
-__all__ = ["Binomial", "Family", "Gaussian", "Poisson"]
+__all__ = [
+    "Binomial",
+    "Custom",
+    "Family",
+    "Gamma",
+    "Gaussian",
+    "InverseGaussian",
+    "NegativeBinomial",
+    "Nonlinear",
+    "Poisson",
+]
+
+_Start: TypeAlias = Mapping[str, float] | Sequence[float]
+_INVERSE_LINKS: dict[str, Callable[[Floats], Floats]] = {
+    "identity": np.asarray,
+    "log": np.exp,
+    "logit": expit,
+    "probit": ndtr,
+    "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
+}
 
 
 class Family:
     """The base class of the families, for type annotations. It is not meant to be subclassed."""
 
     _name: ClassVar[str]
-    _link: ClassVar[str]
-    _kernel: ClassVar[int]
-    _ratio_name: ClassVar[str | None] = None
+    _links: ClassVar[dict[str, int]] = {}  # the kernels' code for each link
+    _pearson: ClassVar[bool] = False  # whether the dispersion is the mean squared Pearson residual
 
-    def _mean(self, eta: Floats) -> Floats:
-        raise NotImplementedError
+    def __post_init__(self) -> None:
+        if self._link not in self._links:
+            raise ValueError(
+                f"The {self._name} family has the link(s) {list(self._links)}, not {self._link!r}. "
+                "Another can be written with me.families.Custom."
+            )
+
+    @property
+    def _link(self) -> str:
+        return str(getattr(self, "link", ""))
+
+    @property
+    def _kernel(self) -> int:
+        return self._links[self._link]
+
+    @property
+    def _title(self) -> str:
+        return f"{self._name.replace('_', ' ')}, {self._link} link"
+
+    @property
+    def _ratio_name(self) -> str:
+        ratios = {"logit": "odds ratio", "cloglog": "hazard ratio", "log": "mean ratio"}
+        counts = isinstance(self, Poisson | NegativeBinomial)
+        return "rate ratio" if counts else ratios.get(self._link, "exp(coef)")
+
+    def _parameter_names(self, columns: tuple[str, ...]) -> tuple[str, ...]:
+        return columns
+
+    def _predict(self, params: Floats, matrix: Floats, offset: Any, which: str) -> Floats:
+        eta = matrix @ params + offset
+        mean = eta if which == "linear" else _INVERSE_LINKS[self._link](eta)
+        return np.where(np.isfinite(eta), mean, np.nan)
 
 
 @dataclass(frozen=True)
 class Gaussian(Family):
     """Linear regression.
 
+    Parameters
+    ----------
+    link : {"identity"}
+        The link function.
+
     Examples
     --------
     >>> import mecore as me
     >>> me.families.Gaussian()
-    Gaussian()
+    Gaussian(link='identity')
     """
 
+    link: Literal["identity"] = "identity"
     _name = "gaussian"
-    _link = "identity"
-    _kernel = arguments.GAUSSIAN
-
-    def _mean(self, eta: Floats) -> Floats:
-        return eta
+    _links: ClassVar = {"identity": arguments.GAUSSIAN}
+    _pearson = True
 
 
 @dataclass(frozen=True)
 class Binomial(Family):
-    """Logistic regression, of a binary outcome or of successes and failures.
+    """Regression of a binary outcome, or of successes and failures.
+
+    Parameters
+    ----------
+    link : {"logit", "probit", "cloglog"}
+        The link function.
 
     Examples
     --------
     >>> import mecore as me
-    >>> me.families.Binomial()
-    Binomial()
+    >>> me.families.Binomial("probit")
+    Binomial(link='probit')
     """
 
+    link: Literal["logit", "probit", "cloglog"] = "logit"
     _name = "binomial"
-    _link = "logit"
-    _kernel = arguments.BINOMIAL
-    _ratio_name = "odds ratio"
-
-    def _mean(self, eta: Floats) -> Floats:
-        return expit(eta)
+    _links: ClassVar = {
+        "logit": arguments.BINOMIAL,
+        "probit": arguments.PROBIT,
+        "cloglog": arguments.CLOGLOG,
+    }
 
 
 @dataclass(frozen=True)
 class Poisson(Family):
     """Log-linear regression of counts.
 
+    Parameters
+    ----------
+    link : {"log"}
+        The link function.
+
     Examples
     --------
     >>> import mecore as me
     >>> me.families.Poisson()
-    Poisson()
+    Poisson(link='log')
     """
 
+    link: Literal["log"] = "log"
     _name = "poisson"
-    _link = "log"
-    _kernel = arguments.POISSON
-    _ratio_name = "rate ratio"
-
-    def _mean(self, eta: Floats) -> Floats:
-        return np.exp(eta)
+    _links: ClassVar = {"log": arguments.POISSON}
 
 
-_BY_NAME = {family._name: family for family in (Gaussian(), Binomial(), Poisson())}
+@dataclass(frozen=True)
+class NegativeBinomial(Family):
+    """Log-linear regression of counts whose variance is ``mean + dispersion * mean ** 2``.
+
+    Parameters
+    ----------
+    link : {"log"}
+        The link function.
+    dispersion : float, optional
+        By default it is estimated, and returned as the result's ``scale``.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> me.families.NegativeBinomial(dispersion=0.5)
+    NegativeBinomial(link='log', dispersion=0.5)
+    """
+
+    link: Literal["log"] = "log"
+    _: KW_ONLY
+    dispersion: float | None = None
+    _name = "negative_binomial"
+    _links: ClassVar = {"log": arguments.NEGATIVE_BINOMIAL}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given: object = self.dispersion
+        if given is not None and not (isinstance(given, Real) and 0 <= float(given) < 1e6):
+            raise ValueError(f"dispersion must be a number from 0 to a million, not {given!r}.")
+
+
+@dataclass(frozen=True)
+class Gamma(Family):
+    """Log-linear regression of a positive outcome whose SD is proportional to its mean.
+
+    Parameters
+    ----------
+    link : {"log"}
+        The link function. Note that R and statsmodels default to the inverse.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> me.families.Gamma()
+    Gamma(link='log')
+    """
+
+    link: Literal["log"] = "log"
+    _name = "gamma"
+    _links: ClassVar = {"log": arguments.GAMMA}
+    _pearson = True
+
+
+@dataclass(frozen=True)
+class InverseGaussian(Family):
+    """Log-linear regression of a positive outcome whose variance goes with its mean cubed.
+
+    Parameters
+    ----------
+    link : {"log"}
+        The link function. Note that R and statsmodels default to the inverse square.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> me.families.InverseGaussian()
+    InverseGaussian(link='log')
+    """
+
+    link: Literal["log"] = "log"
+    _name = "inverse_gaussian"
+    _links: ClassVar = {"log": arguments.INVERSE_GAUSSIAN}
+    _pearson = True
+
+
+class _UserFamily(Family):
+    """A model of the design matrix that has parameters of its own."""
+
+    mean: Callable[[Floats, Floats], Any] | None
+    start: _Start
+
+    def __post_init__(self) -> None:
+        for name in ("mean", "loglik", "score"):
+            if not (getattr(self, name, None) is None or callable(getattr(self, name))):
+                raise TypeError(f"{name} must be a function, not {getattr(self, name)!r}.")
+        if self._start.ndim != 1 or not len(self._start) or not np.isfinite(self._start).all():
+            raise ValueError(f"start needs a finite number for each parameter, not {self.start!r}.")
+
+    @property
+    def _start(self) -> Floats:
+        values = list(self.start.values()) if isinstance(self.start, Mapping) else self.start
+        return np.array(values, dtype=np.float64)
+
+    @property
+    def _title(self) -> str:
+        return self._name
+
+    def _parameter_names(self, columns: tuple[str, ...]) -> tuple[str, ...]:
+        if isinstance(self.start, Mapping):
+            return tuple(map(str, self.start))
+        return tuple(f"p{j}" for j in range(len(self.start)))
+
+    def _predict(self, params: Floats, matrix: Floats, offset: Any, which: str) -> Floats:
+        if self.mean is None or which != "mean" or np.any(offset):
+            raise ValueError(f"A {self._name} family can predict only by its mean function.")
+        return np.array(self.mean(params.copy(), matrix), dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class Nonlinear(_UserFamily):
+    """Nonlinear least squares.
+
+    Parameters
+    ----------
+    mean : callable
+        ``mean(params, X)`` gives the mean of each row of ``X``, the formula's design matrix. Write
+        ``0 +`` in the formula to leave out the column of ones.
+    start : dict or sequence of float
+        Starting values. A dict also names the parameters.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> def saturating(params, X):
+    ...     return params[0] * X[:, 0] / (params[1] + X[:, 0])
+    >>> family = me.families.Nonlinear(saturating, start={"top": 90, "half": 50})
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "dbp1"])[:500]
+    >>> fit = me.fit("dbp1 ~ 0 + sbp1", data, family=family, errors={"sbp1": me.Additive(sd=4)})
+    >>> fit.names
+    ('top', 'half')
+    """
+
+    mean: Callable[[Floats, Floats], Any]
+    start: _Start
+    _name = "nonlinear"
+    _pearson = True
+
+
+@dataclass(frozen=True)
+class Custom(_UserFamily):
+    """Your own likelihood, or unbiased estimating function. Give `loglik` or `score`.
+
+    The functions are called with many more rows than the data have, each row being one possible
+    true value, so a row's result must depend on that row alone.
+
+    Parameters
+    ----------
+    loglik : callable, optional
+        ``loglik(params, y, X)`` gives the log-likelihood of each row of ``X``, the formula's design
+        matrix. Let the parameters range freely: use the log of a variance, for example.
+    score : callable, optional
+        ``score(params, y, X)`` gives a row for each row and a column for each parameter. It is
+        faster than `loglik`. Like a likelihood's gradient, it must fall as a parameter rises.
+    start : dict or sequence of float
+        Starting values. A dict also names the parameters.
+    mean : callable, optional
+        ``mean(params, X)``, for ``predict``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mecore as me
+    >>> def logistic(params, y, X):
+    ...     return y * (X @ params) - np.logaddexp(0, X @ params)
+    >>> family = me.families.Custom(logistic, start={"Intercept": 0, "slope": 0})
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "diabetes"])[:500]
+    >>> errors = {"sbp1": me.Additive(sd=4)}
+    >>> own = me.fit("diabetes ~ sbp1", data, family=family, errors=errors)
+    >>> built_in = me.fit("diabetes ~ sbp1", data, family="binomial", errors=errors)
+    >>> np.allclose(own.params, built_in.params, rtol=1e-4)
+    True
+    """
+
+    loglik: Callable[[Floats, Floats, Floats], Any] | None = None
+    _: KW_ONLY
+    score: Callable[[Floats, Floats, Floats], Any] | None = None
+    start: _Start
+    mean: Callable[[Floats, Floats], Any] | None = None
+    _name = "custom"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.loglik is None and self.score is None:
+            raise ValueError("A Custom family needs loglik or score.")
+
+
+_BY_NAME: dict[str, Family] = {
+    family._name: family
+    for family in (
+        Gaussian(),
+        Binomial(),
+        Poisson(),
+        NegativeBinomial(),
+        Gamma(),
+        InverseGaussian(),
+    )
+} | {"probit": Binomial("probit"), "cloglog": Binomial("cloglog")}
 
 
 def _resolve(family: object) -> Family:
-    if isinstance(family, Gaussian | Binomial | Poisson):
+    if isinstance(family, Family) and type(family) is not Family:
         return family
     if not isinstance(family, str):
         raise TypeError(f"family must be a name or an object from me.families, not {family!r}.")

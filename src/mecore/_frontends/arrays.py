@@ -29,7 +29,7 @@ class PlainColumns:
         return Matrix(
             (*first, *self.variables),
             self._columns(values),
-            (*(frozenset() for _ in first), *(frozenset([name]) for name in self.variables)),
+            (*(() for _ in first), *((frozenset([name]),) for name in self.variables)),
             {name: len(first) + j for j, name in enumerate(self.variables)},
             self._build,
         )
@@ -70,23 +70,29 @@ class ArrayModel:
         self.outcome_variables = tuple(_unused(stem, variables) for stem in stems)
         everything = zip((*variables, *self.outcome_variables), columns + outcomes, strict=True)
         self.table = Table(dict(everything), "X")
+        self._several = False
         self.table.column(variables[0])  # X, and not y, sets the rows and their index
 
-    def name_errors(self, errors: Mapping[Any, Additive]) -> dict[str, Additive]:
-        variables = self.covariates.variables
-        named: dict[str, Additive] = {}
+    def name_errors(self, errors: Mapping[Any, Additive]) -> dict[Any, Additive]:
+        named: dict[Any, Additive] = {}
         for key, spec in errors.items():
-            if isinstance(key, Integral) and not isinstance(key, bool):
-                if not -len(variables) <= int(key) < len(variables):
-                    raise ValueError(
-                        f"errors names column {key}, but X has {len(variables)} column(s), "
-                        "counted from 0 and without the intercept."
-                    )
-                key = variables[int(key)]
+            key = tuple(map(self._name, key)) if isinstance(key, tuple) else self._name(key)
             if key in named:
                 raise ValueError(f"errors names the column {key!r} twice.")
             named[key] = spec
+        self._several = len(named) > 1 or any(isinstance(key, tuple) for key in named)
         return named
+
+    def _name(self, key: Any) -> Any:
+        variables = self.covariates.variables
+        if not isinstance(key, Integral) or isinstance(key, bool):
+            return key
+        if not -len(variables) <= int(key) < len(variables):
+            raise ValueError(
+                f"errors names column {key}, but X has {len(variables)} column(s), counted from 0 "
+                "and without the intercept."
+            )
+        return variables[int(key)]
 
     def outcome(self, values: Mapping[str, Values]) -> Sequence[tuple[str, Values]]:
         return [(name, values[name]) for name in self.outcome_variables]
@@ -98,18 +104,21 @@ class ArrayModel:
     def external_columns(
         self, validation: Table, name: str, measured: Sequence[str]
     ) -> tuple[Hashable | None, list[Hashable]]:
-        """Arrays have no names, so "x" and "w" (or "w1", "w2", ...) may stand for them."""
         others = set(self.covariates.variables) - {name}
         free = [key for key in validation.names if key not in others]
-        readings = generic_readings(free)
-        for_truth = (name, self.covariates.variables.index(name), "x")
+        readings = generic_readings(free, name, self._several)
+        for_truth = [name, self.covariates.variables.index(name)] + ["x"] * (not self._several)
         truth = next((key for key in for_truth if key in free and key not in readings), None)
         return truth, readings
 
 
-def generic_readings(names: Sequence[Hashable]) -> list[Hashable]:
-    """The columns of a validation table that stand for measurements given as arrays."""
-    return [name for name in names if re.fullmatch(r"w\d*", str(name))]
+def generic_readings(columns: Sequence[Hashable], name: str, several: bool) -> list[Hashable]:
+    """The columns of a validation table that stand for measurements that were given as arrays.
+
+    They are "w" (or "w1", "w2", ...), followed by "_" and the name if there are several variables.
+    """
+    pattern = rf"w\d*(_{re.escape(name)})" + ("" if several else "?")
+    return [column for column in columns if re.fullmatch(pattern, str(column))]
 
 
 def _matrix_columns(matrix: Any, title: str) -> list[Any]:

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 from mecore._exceptions import warn
+from mecore._frontends.error_terms import check_row_by_row
 from mecore._frontends.gathering import Gathered
-from mecore._frontends.model import Matrix, Model
+from mecore._frontends.model import Model, UndefinedTerm
 from mecore._frontends.outcomes import read_outcome
 from mecore._frontends.samples import VariableReader
 from mecore._frontends.tables import Table, suggestion
@@ -14,7 +16,8 @@ from mecore._frontends.units import make_units
 from mecore._frontends.values import Values
 from mecore._inference.blocks import Workers
 from mecore._measurement.specs import Additive
-from mecore._study import ErrorProne, Sample, Study
+from mecore._study import Correlated, ErrorProne, Study, Terms
+from mecore._types import Column
 from mecore.families import Family
 
 
@@ -39,23 +42,13 @@ class Request:
             )
 
 
-def check_errors(errors: object) -> Mapping[Any, Additive]:
-    if not isinstance(errors, Mapping):
-        raise TypeError(
-            "errors must be a dict from a variable to how it was measured, such as "
-            f"{{'x': me.Additive(sd=0.5)}}, not {type(errors).__name__}."
-        )
-    for key, spec in errors.items():
-        if isinstance(key, tuple):
-            raise ValueError(f"Correlated errors, as in {key}, are not supported.")
-        if not isinstance(spec, Additive):
-            raise TypeError(f"errors[{key!r}] must be a me.Additive, not {spec!r}.")
-    return errors
-
-
 def assemble(
-    model: Model, errors: Mapping[str, Additive], request: Request, workers: Workers
-) -> tuple[Study, Matrix]:
+    model: Model,
+    errors: Mapping[str, Additive],
+    correlated: tuple[Correlated, ...],
+    request: Request,
+    workers: Workers,
+) -> Study:
     gathered = Gathered(model.table, workers)
     _check_variables(model, errors, request)
     exact = {
@@ -69,7 +62,11 @@ def assemble(
         if (given := getattr(request, role)) is not None
     }
     validation = None if request.validation is None else Table(request.validation, "validation")
-    readers = [VariableReader(*entry, model, gathered, validation) for entry in errors.items()]
+    # The order of the model, so that the order of ``errors`` changes nothing.
+    names = [name for name in model.covariates.variables if name in errors]
+    readers = [VariableReader(name, errors, model, gathered, validation) for name in names]
+    for reader in readers:
+        reader.drives_a_variance = any(reader.name in other.truths_needed for other in readers)
     _check_readers(model, readers, request)
 
     gathered.survey()
@@ -94,28 +91,54 @@ def assemble(
         request.weight_type,
         gathered.values(extras["cluster"]) if "cluster" in extras else None,
     )
-    samples = {reader.name: reader.main_sample() for reader in readers}
-    matrix = model.covariates.matrix(values | {name: s.mean for name, s in samples.items()})
-    if units.size <= len(matrix.names) or units.n_rows < len(matrix.names):
-        raise ValueError(
-            f"The model has {len(matrix.names)} coefficients, and needs more rows than that; "
-            f"there are {min(units.n_rows, units.size):g}."
-        )
+    readings = {reader.name: reader.readings() for reader in readers}
+    samples = [reader.main_sample(readings) for reader in readers]
     error_prone = tuple(
-        _error_prone(reader, matrix, samples[reader.name], request, workers) for reader in readers
+        ErrorProne(reader.name, reader.spec, main, reader.external_sample(request.missing, workers))
+        for reader, main in zip(readers, samples, strict=True)
     )
+    terms, columns = _design(model, values, {name: s.mean for name, s in readings.items()})
     study = Study(
         request.family,
         outcome,
-        matrix.names,
-        matrix.columns,
+        terms,
+        columns,
         gathered.numbers(extras["offset"]) if "offset" in extras else None,
         units,
         error_prone,
+        correlated,
         n_dropped,
         (*notes, *(note for reader in readers for note in reader.notes)),
     )
-    return study, matrix
+    if units.size <= len(study.names) or units.n_rows < len(study.names):
+        raise ValueError(
+            f"The model has {len(study.names)} coefficients, and needs more rows than that; "
+            f"there are {min(units.n_rows, units.size):g}."
+        )
+    return study
+
+
+def _design(
+    model: Model, values: Mapping[str, Values], readings: Mapping[str, Column]
+) -> tuple[Terms, tuple[Column, ...]]:
+    exact = {name: values[name] for name in model.covariates.variables if name not in readings}
+    try:
+        matrix = model.covariates.matrix({**exact, **readings})
+    except UndefinedTerm as error:
+        if prone := [name for name in readings if name in error.variables]:
+            raise ValueError(
+                f"{error} A measurement of {prone[0]!r} must lie where the term is defined. If the "
+                "error grows with the value, transform the measured columns first and describe "
+                "the error on that scale."
+            ) from None
+        raise
+    terms = Terms(
+        matrix.names, matrix.factors, matrix.plain, tuple(readings), exact, (), matrix.build
+    )
+    plain = matrix.plain.values()
+    if derived := [j for j, prone in enumerate(terms.on_truth) if prone and j not in plain]:
+        check_row_by_row(matrix, {**exact, **readings}, derived)
+    return terms, matrix.columns
 
 
 def _check_variables(model: Model, errors: Mapping[str, Additive], request: Request) -> None:
@@ -131,6 +154,12 @@ def _check_variables(model: Model, errors: Mapping[str, Additive], request: Requ
 
 
 def _check_readers(model: Model, readers: list[VariableReader], request: Request) -> None:
+    for first, second in combinations(readers, 2):
+        if shared := set(first.measured_names) & set(second.measured_names):
+            raise ValueError(
+                f"{shared.pop()!r} is given as a measurement of both {first.name!r} and "
+                f"{second.name!r}."
+            )
     taken_as_exact = {*model.covariates.variables, *model.outcome_variables}
     offset = request.offset if isinstance(request.offset, str) else None
     for reader in readers:
@@ -154,18 +183,3 @@ def _exclude_zero_weights(gathered: Gathered, label: str | None) -> list[str]:
     zero = gathered.numbers(label) == 0
     gathered.exclude(zero)
     return [f"{zero.sum():,} rows of weight zero were left out."]
-
-
-def _error_prone(
-    reader: VariableReader, matrix: Matrix, main: Sample, request: Request, workers: Workers
-) -> ErrorProne:
-    name = reader.name
-    columns = [j for j, uses in enumerate(matrix.uses) if name in uses]
-    return ErrorProne(
-        name,
-        reader.spec,
-        tuple(matrix.names[j] for j in columns),
-        columns[0] if columns == [matrix.plain.get(name)] else None,
-        main,
-        reader.external_sample(request.missing, workers),
-    )

@@ -1,6 +1,6 @@
 """Tie the terms of a `Linear` to the data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,19 +8,12 @@ from mecore._frontends.model import Matrix, RightHandSide
 from mecore._frontends.values import Levels, Values, as_numbers
 from mecore._measurement.specs import Linear
 from mecore._study import Terms
-from mecore._types import Column
 
 
 def fit_terms(
-    role: str,
-    linear: Linear,
-    side: RightHandSide,
-    name: str,
-    exact: Mapping[str, Values],
-    readings: Column,
+    role: str, linear: Linear, side: RightHandSide, name: str, values: Mapping[str, Values]
 ) -> Matrix:
     """The main rows set the factor levels, and the state of transforms such as ``center``."""
-    values = {**exact, name: readings.astype(np.float64)}
     matrix = side.matrix(values)
     what = f"The {role} of the measurement of {name!r}"
     if linear.coef is not None and len(linear.coef) != len(matrix.names):
@@ -34,33 +27,39 @@ def fit_terms(
             f"{what} must contain {name!r} once and by itself, as in Linear({name!r}); its terms "
             f"are {list(matrix.names)}."
         )
-    for term, column, uses in zip(matrix.names, matrix.columns, matrix.uses, strict=True):
-        if name not in uses and not np.isfinite(column).all():
-            raise ValueError(f"{what} has the term {term!r}, which is undefined in some rows.")
-
-    for row in {0, len(readings) // 2, len(readings) - 1}:
-        twice = np.array([row, row])
-        alone = matrix.build({key: column[twice] for key, column in values.items()})[0]
-        among_all = [column[row] for column in matrix.columns]
-        if not np.allclose(alone, among_all, rtol=1e-9, atol=1e-12, equal_nan=True):
-            raise ValueError(
-                f"{what} has terms ({linear.terms}) whose value in one row depends on the other "
-                "rows. Put a number in place of a mean or another summary."
-            )
+    check_row_by_row(matrix, values, range(len(matrix.names)))
     return matrix
 
 
-def tie_terms(matrix: Matrix, name: str, exact: Mapping[str, Values]) -> Terms:
-    patterns = (
+def check_row_by_row(matrix: Matrix, values: Mapping[str, Values], columns: Sequence[int]) -> None:
+    """These columns will be built for other sets of rows, so they must not summarise the rows."""
+    n_rows = len(matrix.columns[0])
+    # Two sets, as a row might happen to equal the summary.
+    for rows in (np.array([0, 0, 0, n_rows // 2]), np.array([n_rows // 3, n_rows - 1, n_rows - 1])):
+        alone = matrix.build({key: column[rows] for key, column in values.items()})
+        for j in columns:
+            among_all = matrix.columns[j][rows]
+            size = np.abs(among_all[np.isfinite(among_all)]).max(initial=0)
+            if not np.allclose(alone[:, j], among_all, 1e-7, 1e-9 * size, equal_nan=True):
+                raise ValueError(
+                    f"The value of {matrix.names[j]!r} in one row depends on the other rows, so it "
+                    "cannot follow a true value. Put a number in place of the mean or other "
+                    "summary, or use center() or scale()."
+                )
+
+
+def tie_terms(matrix: Matrix, truth_names: tuple[str, ...], exact: Mapping[str, Values]) -> Terms:
+    patterns = tuple(
         values.codes.astype(np.float64) if isinstance(values, Levels) else as_numbers(values, key)
         for key, values in exact.items()
     )
-    return Terms(
-        matrix.names,
-        np.array([name in uses for uses in matrix.uses]),
-        np.array([bool(uses - {name}) for uses in matrix.uses]),
-        name,
-        exact,
-        tuple(patterns),
-        matrix.build,
+    terms = Terms(
+        matrix.names, matrix.factors, matrix.plain, truth_names, exact, patterns, matrix.build
     )
+    for term, column, on_truth in zip(terms.names, matrix.columns, terms.on_truth, strict=True):
+        if not on_truth and not np.isfinite(column).all():
+            raise ValueError(
+                f"The term {term!r} in the error model of {truth_names[0]!r} is undefined in some "
+                "rows."
+            )
+    return terms

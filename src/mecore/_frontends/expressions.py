@@ -68,15 +68,16 @@ class NumericTerms:
         if not self._names:
             raise ValueError(f"Linear({text!r}) has no terms.")
         self._uses = tuple(
-            frozenset(name for _, names in factors for name in names.values())
-            for factors in self._factors
+            tuple(frozenset(names.values()) for _, names in factors) for factors in self._factors
         )
         self._plain = {
             columns[term.strip("`")]: j
             for j, term in enumerate(self._names)
             if term.strip("`") in columns and self._uses[j]
         }
-        self.variables = tuple(sorted(frozenset().union(*self._uses)))
+        self.variables = tuple(
+            sorted({name for uses in self._uses for names in uses for name in names})
+        )
 
     def matrix(self, values: Mapping[str, Values]) -> Matrix:
         columns = tuple(self._build(values).T)

@@ -47,20 +47,15 @@ class FormulaModel:
         parsed = _parse(terms, "none")
         if not isinstance(parsed, SimpleFormula) or not len(parsed):
             raise ValueError(f"Linear({terms!r}) must list terms, such as 'abs(x) + y'.")
-        side = self._terms(parsed, strict=False)
-        for name in side.variables:
-            if name in self._error_prone and name != truth_name:
-                raise ValueError(
-                    f"The error of {truth_name!r} cannot depend on the error-prone {name!r}."
-                )
-        return side
+        return self._terms(parsed, strict=False)
 
     def external_columns(
         self, validation: Table, name: str, measured: Sequence[str]
     ) -> tuple[Hashable | None, list[Hashable]]:
         readings: list[Hashable] = [key for key in measured if key in validation]
         truth = name if name in validation and name not in measured else None
-        return truth, readings if measured else generic_readings(validation.names)
+        several = len(self._error_prone) > 1
+        return truth, readings if measured else generic_readings(validation.names, name, several)
 
     def _terms(self, formula: SimpleFormula, strict: bool) -> FormulaTerms:
         return FormulaTerms.resolve(formula, self.table, self._error_prone, self._caller, strict)

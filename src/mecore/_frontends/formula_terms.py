@@ -13,10 +13,10 @@ import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
+from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from mecore._frontends.expressions import python_names
-from mecore._frontends.model import Matrix
+from mecore._frontends.model import Matrix, UndefinedTerm
 from mecore._frontends.tables import Table, suggestion
 from mecore._frontends.values import Levels, Values, check_factor
 from mecore._types import Floats
@@ -26,7 +26,13 @@ def _cbind(*columns: Any) -> Any:
     return np.column_stack(columns)
 
 
-_EXTRA_FUNCTIONS = {"sqrt": np.sqrt, "cbind": _cbind}
+@stateful_transform  # type: ignore[untyped-decorator]
+def _bs(x: Any, *args: Any, extrapolation: str = "extend", _state: Any = None, **kw: Any) -> Any:
+    """A true value may lie beyond the readings that set the knots, which formulaic refuses."""
+    return TRANSFORMS["bs"](x, *args, extrapolation=extrapolation, _state=_state, **kw)
+
+
+_EXTRA_FUNCTIONS = {"sqrt": np.sqrt, "cbind": _cbind, "bs": _bs}
 
 
 @dataclass(frozen=True)
@@ -93,9 +99,7 @@ class FormulaTerms:
         for name in self.bare.values():
             if isinstance(column := used[name], Levels):
                 check_factor(column, name)
-        spec = ModelSpec(
-            self.formula, materializer="pandas", output="numpy", na_action=self._na_action
-        )
+        spec = ModelSpec(self.formula, materializer="pandas", output="numpy", na_action="ignore")
         array, spec = self.materialise(spec, used, len(next(iter(values.values()))))
         uses, plain = [], {}
         for term, indices in spec.term_indices.items():
@@ -105,14 +109,39 @@ class FormulaTerms:
                     f"The term {str(term)!r} has one level only, or follows from the other terms. "
                     "Leave it out."
                 )
-            uses += [frozenset(name for f in factors for name in self.by_factor[f])] * len(indices)
+            uses += [tuple(frozenset(self.by_factor[f]) for f in factors)] * len(indices)
             if len(factors) == len(indices) == 1 and factors[0] in self.bare:
                 plain[self.bare[factors[0]]] = indices[0]
         names = tuple(spec.column_names)
+        matrix = Matrix(names, tuple(array.T), tuple(uses), plain, _Builder(self, spec))
         if self.strict:
-            require_finite(array, names)
-        kinds = {name: isinstance(column, Levels) for name, column in used.items()}
-        return Matrix(names, tuple(array.T), tuple(uses), plain, _Builder(self, spec, kinds))
+            _require_finite(array, matrix)
+            self._require_levels(spec, used)
+        return matrix
+
+    def _require_levels(self, spec: ModelSpec, values: Mapping[str, Values]) -> None:
+        """formulaic would code an undefined level, as from a cut, as the reference level."""
+        for expression, found in self.levels_in(spec, values, include_bare=False):
+            if count := int(found.isna().sum()):
+                message = f"The term {expression!r} is undefined in {count} rows."
+                raise UndefinedTerm(message, self.by_factor[expression])
+
+    def levels_in(
+        self, spec: ModelSpec, values: Mapping[str, Values], include_bare: bool = True
+    ) -> Iterator[tuple[str, pd.Series]]:
+        """Each categorical factor, and its level in every row."""
+        for expression, (_, state) in spec.encoder_state.items():
+            if "categories" not in state or (expression in self.bare and not include_bare):
+                continue
+            used = {name: values[name] for name in self.by_factor[expression]}
+            frame = _frame(used, len(next(iter(values.values()))))
+            if expression in self.bare:
+                yield expression, frame[self.bare[expression]]
+                continue
+            scope = {**TRANSFORMS, **self.context, **dict(frame.items())}
+            with np.errstate(all="ignore"):
+                found = stateful_eval(expression, scope, None, dict(spec.transform_state), spec)
+            yield expression, pd.Series(getattr(found, "__wrapped__", found))
 
     def evaluate_each(self, values: Mapping[str, Values]) -> Iterator[tuple[str, Any]]:
         """The terms as they are, without the coding of factors."""
@@ -141,58 +170,37 @@ class FormulaTerms:
                 result = spec.get_model_matrix(_frame(values, n_rows), context=self.context)
                 array = np.asarray(result, dtype=np.float64)
         except (FormulaicError, ValueError, TypeError, DataMismatchWarning) as error:
-            reason = str(error).replace("contains null values", "is undefined in some rows")
-            raise ValueError(f"Cannot build the terms {str(self.formula)!r}: {reason}") from error
+            raise ValueError(f"Cannot build the terms {str(self.formula)!r}: {error}") from error
         return array, result.model_spec
-
-    @property
-    def _na_action(self) -> str:
-        return "raise" if self.strict else "ignore"
 
 
 @dataclass(frozen=True)
 class _Builder:
-    """The same columns for other values, with the fitted levels and transforms."""
+    """The same columns for other values, with the fitted levels and transforms; may be NaN."""
 
     terms: FormulaTerms
     spec: ModelSpec
-    is_factor: Mapping[str, bool]
 
     def __call__(self, values: Mapping[str, Values]) -> Floats:
-        used = {name: values[name] for name in self.is_factor}
-        n_rows = len(next(iter(values.values())))
-        self._check_levels(used, n_rows)
-        return self.terms.materialise(self.spec, used, n_rows)[0]
-
-    def _check_levels(self, values: Mapping[str, Values], n_rows: int) -> None:
-        """formulaic would code an unknown level as the reference level."""
-        for expression, (_, state) in self.spec.encoder_state.items():
-            if "categories" not in state:
-                continue
-            frame = _frame(
-                {name: values[name] for name in self.terms.by_factor[expression]}, n_rows
-            )
-            if expression in self.terms.bare:
-                found = frame[self.terms.bare[expression]]
-            else:
-                scope = {**TRANSFORMS, **self.terms.context, **dict(frame.items())}
-                found = stateful_eval(
-                    expression, scope, None, dict(self.spec.transform_state), self.spec
-                )
-            levels = pd.Series(getattr(found, "__wrapped__", found)).unique().tolist()
-            if unknown := [level for level in levels if level not in state["categories"]]:
+        # formulaic would code an unknown level as the reference level.
+        for expression, found in self.terms.levels_in(self.spec, values):
+            known = self.spec.encoder_state[expression][1]["categories"]
+            if unknown := [level for level in found.unique().tolist() if level not in known]:
                 raise ValueError(
                     f"{expression!r} has the level(s) {unknown[:8]}, which the fitted rows lack. "
-                    f"They have {state['categories'][:12]}."
+                    f"They have {known[:12]}."
                 )
+        used = {name: values[name] for name in self.terms.variables}
+        return self.terms.materialise(self.spec, used, len(next(iter(values.values()))))[0]
 
 
-def require_finite(array: Floats, names: tuple[str, ...]) -> None:
+def _require_finite(array: Floats, matrix: Matrix) -> None:
     finite = np.isfinite(array)
     if not finite.all():
         j = int(finite.all(axis=0).argmin())
         count = np.count_nonzero(~finite[:, j])
-        raise ValueError(f"The term {names[j]!r} is infinite or undefined in {count} rows.")
+        message = f"The term {matrix.names[j]!r} is infinite or undefined in {count} rows."
+        raise UndefinedTerm(message, matrix.uses[j])
 
 
 def _frame(values: Mapping[str, Values], n_rows: int) -> pd.DataFrame:

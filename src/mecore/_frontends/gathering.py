@@ -64,6 +64,7 @@ class Gathered:
         self._extents: dict[str, Extent] = {}
         self._lacking: dict[str, Mask] = {}
         self._excluded: Mask | None = None
+        self.kept: Mask | None = None  # which rows `drop` left, if not all
 
     def add_column(self, name: Hashable, numeric: bool = True) -> str:
         label = self.table.label(name)
@@ -149,7 +150,8 @@ class Gathered:
                 f"missing in {causes}.",
                 DroppedRowsWarning,
             )
-        keep = np.flatnonzero(~unusable)
+        self.kept = ~unusable
+        keep = np.flatnonzero(self.kept)
         self._values = {label: values[keep] for label, values in self._values.items()}
         self._numbers = {label: as_numbers(self._values[label], label) for label in self._numbers}
         self._lacking, self._excluded = {}, None

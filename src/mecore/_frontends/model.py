@@ -1,6 +1,6 @@
 """What the formula and the array front end each supply to the shared assembly."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from mecore._frontends.tables import Table
@@ -8,14 +8,24 @@ from mecore._frontends.values import Values
 from mecore._types import Column, Floats
 
 
+class UndefinedTerm(ValueError):
+    def __init__(self, message: str, variables: Collection[str] = ()) -> None:
+        super().__init__(message)
+        self.variables = variables
+
+
 class Matrix(NamedTuple):
     """The columns that some terms give, and how to build them for other values."""
 
     names: tuple[str, ...]
     columns: tuple[Column, ...]
-    uses: tuple[frozenset[str], ...]  # the variables in each column
+    factors: tuple[tuple[frozenset[str], ...], ...]  # the variables in each factor of each column
     plain: Mapping[str, int]  # the column that is a variable itself, if there is one
     build: Callable[[Mapping[str, Any]], Floats]
+
+    @property
+    def uses(self) -> list[frozenset[str]]:
+        return [frozenset().union(*factors) for factors in self.factors]
 
 
 class RightHandSide(Protocol):

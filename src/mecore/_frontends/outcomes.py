@@ -9,7 +9,7 @@ from mecore._frontends.values import Levels, Values, as_numbers
 from mecore._inference.blocks import Workers
 from mecore._study import Outcome
 from mecore._types import Column
-from mecore.families import Binomial, Family, Poisson
+from mecore.families import Binomial, Family, Gamma, InverseGaussian, NegativeBinomial, Poisson
 
 _NO_AND_YES = [("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1"), ("0.0", "1.0")]
 
@@ -33,13 +33,17 @@ def read_outcome(
     numbers, extent = _numbers(name, values, workers)
     if binomial:
         return _binary(name, numbers, extent, weights)
-    if isinstance(family, Poisson):
+    if isinstance(family, Poisson | NegativeBinomial):
         if extent.low < 0:
             raise ValueError(f"The count {name!r} must not be negative; found {extent.low:g}.")
         if extent.high == 0:
             raise ValueError(
                 f"The count {name!r} is zero in every row, so there is no rate to fit."
             )
+    if isinstance(family, Gamma | InverseGaussian) and extent.low <= 0:
+        raise ValueError(
+            f"The {family._name} outcome {name!r} must be above zero; found {extent.low:g}."
+        )
     return Outcome(name, numbers), False
 
 
@@ -54,7 +58,7 @@ def _numbers(name: str, values: Values, workers: Workers) -> tuple[Column, Exten
 
 def _no_contrast(name: str) -> ValueError:
     return ValueError(
-        f"The outcome {name!r} is the same in every row. A logistic model needs both events and "
+        f"The outcome {name!r} is the same in every row. A binomial model needs both events and "
         "non-events."
     )
 

@@ -41,8 +41,14 @@ class VariableReader:
     """Reads one entry of ``errors``, in the steps of `Gathered`: add, mark rows, build."""
 
     def __init__(
-        self, name: str, spec: Additive, model: Model, gathered: Gathered, validation: Table | None
+        self,
+        name: str,
+        errors: Mapping[str, Additive],
+        model: Model,
+        gathered: Gathered,
+        validation: Table | None,
     ) -> None:
+        spec = errors[name]
         self.name, self.spec, self._model, self._validation = name, spec, model, validation
         self.notes: list[str] = []
         self._linear = {
@@ -50,6 +56,21 @@ class VariableReader:
             for role, linear in (("mean", spec.mean), ("variance", spec.variance))
             if isinstance(linear, Linear)
         }
+        self._others = {
+            other: errors[other]
+            for _, side in self._linear.values()
+            for other in side.variables
+            if other in errors and other != name
+        }
+        if "mean" in self._linear and (
+            both := self._others.keys() & self._linear["mean"][1].variables
+        ):
+            raise ValueError(
+                f"The mean of the measurement of {name!r} cannot depend on the error-prone "
+                f"{both.pop()!r}."
+            )
+        # Whether an estimated variance of any measurement depends on this true value.
+        self.drives_a_variance = False
         self._matrices: dict[str, Matrix] = {}
         table = gathered.table
         measured = _measured_columns(name, spec, table.n_rows)
@@ -98,11 +119,28 @@ class VariableReader:
         several = len(labels.readings) > 1
         gathered.lack(f"every reading of {self.name!r}" if several else labels.readings[0], unread)
 
-    def main_sample(self) -> Sample:
-        sample = self._sample(self._main)
+    @property
+    def truths_needed(self) -> tuple[str, ...]:
+        """The variables whose true values the estimate of the error variance needs."""
+        if not estimates_variance(self.spec) or "variance" not in self._linear:
+            return ()
+        return self._linear["variance"][1].variables
+
+    def readings(self) -> Sample:
+        return self._sample(self._main)
+
+    def main_sample(self, readings: Mapping[str, Sample]) -> Sample:
+        """``readings`` has the result of `readings` for every error-prone variable."""
+        others = {name: readings[name] for name in self._others}
+        sample = replace(readings[self.name], others=others)
+        truths = {
+            name: readings[name].mean.astype(np.float64)
+            for name in (self.name, *others)
+            if self._linear
+        }
         for role, (linear, side) in self._linear.items():
-            exact = self._exact(self._main, role)
-            self._matrices[role] = fit_terms(role, linear, side, self.name, exact, sample.mean)
+            values = {**self._exact(self._main, role), **truths}
+            self._matrices[role] = fit_terms(role, linear, side, self.name, values)
         return self._with_terms(sample, self._main)
 
     def external_sample(self, missing: str, workers: Workers) -> Sample | None:
@@ -116,22 +154,30 @@ class VariableReader:
         if not labels.readings or (truth is None and len(labels.readings) < 2):
             raise ValueError(
                 f"validation must have the true {name!r} and a measurement of it "
-                f"({self.measured_names or 'w'}), or two of its replicates, each in a column of "
-                f"its own. It has the columns {table.names}."
+                f"({self.measured_names or f'w_{name}'}), or two of its replicates, each in a "
+                f"column of its own. It has the columns {table.names}."
             )
         labels.truth = None if truth is None else gathered.add_column(truth)
         if (size := stated_size(self.spec)) and estimates_law(self.spec):
             labels.stated = self._number_or_column(gathered, *size)
         self._add_exact(labels)
+        others = {
+            other: gathered.add_column(self._model.external_columns(table, other, [])[0] or other)
+            for other in self._others
+            if estimates_variance(self.spec) or estimates_law(self.spec)
+        }
         gathered.survey()
-        for label in (labels.stated, *labels.exact.values()):
+        for label in (labels.stated, *labels.exact.values(), *others.values()):
             if isinstance(label, str):
                 gathered.require(label)
         gathered.lack(" and ".join(labels.readings), _without_readings(labels))
         if labels.truth is not None and len(labels.readings) == 1:
             gathered.require(labels.truth)
         gathered.drop(missing)
-        return self._with_terms(self._sample(labels), labels)
+        known = {other: gathered.numbers(label) for other, label in others.items()}
+        samples = {other: Sample((), truth, None, None, truth) for other, truth in known.items()}
+        sample = replace(self._sample(labels), others=samples, kept=gathered.kept)
+        return self._with_terms(sample, labels)
 
     def _only_external(self, item: Any, table: Table) -> bool:
         return isinstance(item, str) and item not in table and item in (self._validation or ())
@@ -149,7 +195,7 @@ class VariableReader:
                         f"The error model of {self.name!r} cannot depend on its own measurement "
                         f"{variable!r}. Write it in terms of the true {self.name!r}."
                     )
-                if variable != self.name:
+                if variable != self.name and variable not in self._others:
                     labels.exact[variable] = labels.gathered.add_column(variable, numeric=False)
 
     def _holds_truth(self, label: str, unread: Mask | None) -> bool:
@@ -170,11 +216,7 @@ class VariableReader:
             if left_out is not None:
                 unknown &= ~left_out
         needs_truth = estimates_mean(spec) or estimates_law(spec) or spec.selection is not None
-        if estimates_variance(spec):
-            side = self._linear.get("variance")
-            needs_truth |= len(readings) < 2 or (
-                side is not None and self.name in side[1].variables
-            )
+        needs_truth |= self.drives_a_variance or (estimates_variance(spec) and len(readings) < 2)
         if unknown.any() or (needs_truth and not self.uses_validation):
             return True
         self.notes.append(
@@ -211,8 +253,9 @@ class VariableReader:
         return {key: labels.gathered.values(at) for key, at in labels.exact.items() if key in used}
 
     def _with_terms(self, sample: Sample, labels: _Labels) -> Sample:
+        truth_names = {"mean": (self.name,), "variance": (self.name, *self._others)}
         terms = {
-            role: tie_terms(matrix, self.name, self._exact(labels, role))
+            role: tie_terms(matrix, truth_names[role], self._exact(labels, role))
             for role, matrix in self._matrices.items()
         }
         return replace(sample, mean_terms=terms.get("mean"), variance_terms=terms.get("variance"))

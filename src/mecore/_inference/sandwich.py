@@ -111,7 +111,9 @@ def _combine(parts: Iterable[tuple[Block, Floats]], size: int, units: Units) -> 
     totals = np.zeros((size, units.n_clusters))
     for block, part in parts:
         _kernels.columns.add_by_group(part, units.cluster[block.rows], totals)
-    return _outer_products(totals, None)
+    # The usual G / (G - 1), over its value when each observation is its own cluster.
+    factor = units.n_clusters / (units.n_clusters - 1) * (units.size - 1) / units.size
+    return factor * _outer_products(totals, None)
 
 
 def _outer_products(vectors: Floats, weights: Column | None) -> Floats:

@@ -7,7 +7,23 @@ from typing import TYPE_CHECKING
 
 from mecore._kernels.cpu import has_avx2_and_fma
 
-__all__ = ["INSTRUCTION_SET", "columns", "gcv", "newton", "operators", "scores", "tables"]
+if TYPE_CHECKING:
+    from mecore._kernels import clouds as clouds
+    from mecore._kernels import columns as columns
+    from mecore._kernels import convolution as convolution
+    from mecore._kernels import gcv as gcv
+    from mecore._kernels import glm as glm
+    from mecore._kernels import lattices as lattices
+    from mecore._kernels import mixing as mixing
+    from mecore._kernels import newton as newton
+    from mecore._kernels import operators as operators
+    from mecore._kernels import scores as scores
+    from mecore._kernels import tables as tables
+
+_MODULES = (
+    *("clouds", "columns", "convolution", "gcv", "glm", "lattices", "mixing", "newton"),
+    *("operators", "scores", "tables"),
+)
 
 
 def _choose_instruction_set() -> str:
@@ -21,10 +37,5 @@ def _choose_instruction_set() -> str:
 
 INSTRUCTION_SET = _choose_instruction_set()
 
-if TYPE_CHECKING:
-    from mecore._kernels import columns, gcv, newton, operators, scores, tables
-else:
-    _package = __name__ if INSTRUCTION_SET == "baseline" else f"{__name__}.{INSTRUCTION_SET}"
-    columns, gcv, newton, operators, scores, tables = (
-        import_module(f"{_package}.{name}") for name in __all__[1:]
-    )
+_package = __name__ if INSTRUCTION_SET == "baseline" else f"{__name__}.{INSTRUCTION_SET}"
+globals().update({name: import_module(f"{_package}.{name}") for name in _MODULES})

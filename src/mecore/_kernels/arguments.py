@@ -1,7 +1,7 @@
 """What the kernels are handed. ``inputs.pxd`` checks these records and turns them into C structs.
 
-Every length on the x axis (nodes, error SDs, the basis's centre and scale) is in the units of
-the standardised last column of `Rows`.
+Every length on an x axis (nodes, error SDs, the basis's centre and scale) is standardised. For
+``scores`` the units are those of the last column of `Rows`.
 """
 
 from typing import NamedTuple
@@ -12,15 +12,16 @@ from numpy.typing import NDArray
 from mecore._types import Column, Floats
 
 # The same numbers as the enums in families.pxd and bases.pxd.
-GAUSSIAN, BINOMIAL, POISSON = range(3)
+GAUSSIAN, BINOMIAL, POISSON, PROBIT, CLOGLOG, GAMMA, INVERSE_GAUSSIAN, NEGATIVE_BINOMIAL = range(8)
 HERMITE, SPLINE = range(2)
 
 
 class Rows(NamedTuple):
-    """A canonical GLM's data. The kernels read column j as ``(columns[j] - centre[j]) / scale[j]``.
+    """A GLM's data. The kernels read column j as ``(columns[j] - centre[j]) / scale[j]``.
 
-    The last column is the one that a correction applies to. ``share`` is the part of a row's
-    score that is taken at ``truth`` instead; ``truth`` is not read where ``share`` is zero.
+    For ``scores``, the last column is the one that a correction applies to, and ``share`` is the
+    part of a row's score that is taken at ``truth`` instead. ``truth`` is not read where ``share``
+    is zero. ``dispersion`` is the negative binomial's.
     """
 
     family: int
@@ -33,6 +34,7 @@ class Rows(NamedTuple):
     offset: Column | None
     truth: Column | None = None
     share: Column | None = None
+    dispersion: float = 0.0
 
 
 class Basis(NamedTuple):
@@ -54,7 +56,7 @@ class Operators(NamedTuple):
     """G expectation operators, each known at K outer nodes.
 
     Operator g maps f to ``sum(inner_weights[r] * f(outer[k] + sd[g, k] * inner_nodes[r]))`` at
-    node k, with ``r = rule[g]``.
+    node k, with ``r = rule[g]``. The nodes and the SDs have a last axis for the variables.
     """
 
     outer: Floats
@@ -91,3 +93,35 @@ class Correction(NamedTuple):
     position: Floats | None = None
     run: int = 1
     table: Table | None = None
+
+
+class Predictors(NamedTuple):
+    """A block of rows whose linear predictor is ``eta + slopes' (features at x - features)``."""
+
+    family: int
+    dispersion: float
+    outcome: Floats
+    trials: Floats
+    eta: Floats
+    features: Floats  # a row for each feature
+    slopes: Floats
+
+
+class Added(NamedTuple):
+    """What a correction adds to a block of rows; moments.pxd gives the rows of ``moments``.
+
+    Column j is ``multipliers[j]`` (None is 1) times feature ``feature[j]``, counted from 1. Feature
+    0 marks an exact column. The multipliers cover all rows, and not just the block.
+    """
+
+    moments: Floats
+    feature: tuple[int, ...]
+    multipliers: tuple[Column | None, ...]
+
+
+class Factor(NamedTuple):
+    """Row i has the weight ``values[a, i]`` on item ``first[i] + a``, of ``size`` items."""
+
+    first: NDArray[np.intc]
+    values: Floats
+    size: int

@@ -4,7 +4,7 @@ kernel_sources = meson.project_source_root() / 'src' / '_kernels'
 
 staged = [package_marker, fs.copyfile('__init__.py')]
 foreach name : ['bases.pxd', 'corrections.pxd', 'families.pxd', 'inputs.pxd', 'lagrange.pxd',
-                'quadrature.pxd', 'tiles.pxd', 'vector.pxd', 'vector.h']
+                'moments.pxd', 'quadrature.pxd', 'tiles.pxd', 'vector.pxd', 'vector.h']
   staged += fs.copyfile(kernel_sources / name)
 endforeach
 
@@ -18,7 +18,8 @@ kernel_args = cc.get_supported_arguments(
 )
 
 tuned_sources = {}
-foreach name : ['cpu', 'columns', 'gcv', 'newton', 'operators', 'scores', 'tables']
+foreach name : ['cpu', 'clouds', 'columns', 'convolution', 'gcv', 'glm', 'lattices', 'mixing',
+                'newton', 'operators', 'scores', 'tables']
   translated = custom_target(
     name + '_c',
     input: fs.copyfile(kernel_sources / name + '.pyx'),

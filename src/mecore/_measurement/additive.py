@@ -1,12 +1,14 @@
-"""The additive error model at given values of its parameters."""
+"""One variable's additive error model at given values of its parameters."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from mecore._measurement.laws import Law
 from mecore._study import Sample, Terms
-from mecore._types import Column, Floats, Indices
+from mecore._types import Column, Floats, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -15,14 +17,20 @@ class AdditiveModel:
     variance_coef``, for the rows of one sample.
 
     Without mean terms the mean is the true value. Without variance terms the variance is
-    ``row_factor * variance_coef[0]``.
+    ``row_factor * variance_coef[0]``. True values are passed by their variables' names.
     """
 
+    name: str
     sample: Sample
     mean_coef: Floats | None
     variance_coef: Floats
     row_factor: float | Column
     law: Law
+    exact: Mask | None = None  # the rows whose true value stands in for their readings
+
+    def taking_truth(self) -> "AdditiveModel":
+        truth = self.sample.truth
+        return self if truth is None else replace(self, exact=~np.isnan(truth))
 
     @property
     def slope(self) -> float:
@@ -34,10 +42,21 @@ class AdditiveModel:
     def unbiased_mean(self) -> Column:
         """Each row's mean reading, moved to the scale of the true value."""
         terms, readings = self.sample.mean_terms, self.sample.mean
-        if self.mean_coef is None or terms is None:
+        if self.mean_coef is not None and terms is not None:
+            rows = np.arange(len(readings) if terms.on_row.any() else 1)
+            at_zero = terms.at(rows, {self.name: np.zeros(len(rows))}) @ self.mean_coef
+            readings = (readings - at_zero) / self.slope
+        if self.exact is None or self.sample.truth is None:
             return readings
-        rows = np.arange(len(readings) if terms.on_row.any() else 1)
-        return (readings - terms.at(rows, np.zeros(len(rows))) @ self.mean_coef) / self.slope
+        return np.where(self.exact, self.sample.truth, readings)
+
+    @cached_property
+    def counts(self) -> Floats | None:
+        """How many errors each row's mean averages: at least 1, and infinite if it is exact."""
+        counts = None if self.sample.counts is None else np.maximum(self.sample.counts, 1)
+        if self.exact is None:
+            return counts
+        return np.where(self.exact, np.inf, 1.0 if counts is None else counts)
 
     @property
     def varies_with_truth(self) -> bool:
@@ -45,70 +64,81 @@ class AdditiveModel:
         return terms is not None and bool(terms.on_truth.any())
 
     @property
+    def varies_with_others(self) -> bool:
+        return bool(self.sample.others)
+
+    @property
     def separable(self) -> bool:
         """Whether the variance is `row_variance` plus `truth_variance`."""
         terms = self.sample.variance_terms
         return terms is None or not (terms.on_truth & terms.on_row).any()
 
-    def patterns(self) -> list[Column]:
-        """Columns such that rows that agree in all of them have the same error law."""
+    def variance_patterns(self) -> list[Column]:
+        """Columns such that rows that agree in all of them have the same variance function."""
         terms = self.sample.variance_terms
-        columns = [self.sample.counts, self.row_factor, *(terms.patterns if terms else ())]
+        columns = [self.row_factor, *(terms.patterns if terms else ())]
         return [column for column in columns if isinstance(column, np.ndarray)]
 
     def row_variance(self, rows: Indices | slice) -> Floats:
-        """The part of one reading's variance that is free of the true value."""
+        """The part of one reading's variance that is free of the true values."""
         terms = self.sample.variance_terms
-        truth = self.sample.mean[rows]
+        readings = self.sample.mean[rows]
         if terms is None:
             if isinstance(self.row_factor, np.ndarray):
                 return np.multiply(self.row_factor[rows], self.variance_coef[0], dtype=np.float64)
-            return np.full(len(truth), self.row_factor * self.variance_coef[0])
+            return np.full(len(readings), self.row_factor * self.variance_coef[0])
         if isinstance(rows, slice):
             rows = np.arange(*rows.indices(len(self.sample.mean)))
         free = ~terms.on_truth
-        return terms.at(rows, truth.astype(np.float64))[:, free] @ self.variance_coef[free]
+        return (
+            terms.at(rows, self.sample.best_values(self.name, rows))[:, free]
+            @ (self.variance_coef[free])
+        )
 
-    def truth_variance(self, nodes: Floats) -> Floats:
-        """The rest of a separable variance, at sorted true values."""
+    def truth_variance(self, nodes: Mapping[str, Floats]) -> Floats:
+        """The rest of a separable variance."""
         terms = self.sample.variance_terms
         if terms is None or not self.varies_with_truth:
-            return np.zeros(len(nodes))
+            return np.zeros(len(nodes[self.name]))
         coef = np.where(terms.on_truth, self.variance_coef, 0)
-        return _on_nodes(terms, coef, np.zeros(1, np.intp), nodes)[0]
+        return self._on_nodes(terms, coef, np.zeros(1, np.intp), nodes)[0]
 
-    def variance_on_nodes(self, rows: Indices, nodes: Floats) -> Floats:
-        """One reading's variance for every row and sorted true value. It may be negative."""
+    def variance_on_nodes(self, rows: Indices, nodes: Mapping[str, Floats]) -> Floats:
+        """One reading's variance for every row and node. It may be negative."""
         terms = self.sample.variance_terms
         if terms is None or self.separable:
             return self.row_variance(rows)[:, None] + self.truth_variance(nodes)
-        return _on_nodes(terms, self.variance_coef, rows, nodes)
+        return self._on_nodes(terms, self.variance_coef, rows, nodes)
 
-    def variance_at(self, rows: Indices, truth: Floats) -> Floats:
-        """One reading's variance in each row, at that row's true value. NaN if undefined."""
+    def variance_at(self, rows: Indices, truths: Mapping[str, Floats]) -> Floats:
+        """One reading's variance in each row, at that row's true values. NaN if undefined."""
         terms = self.sample.variance_terms
         if terms is None:
             return self.row_variance(rows)
-        return _combine(terms.at(rows, truth), self.variance_coef)
+        return _combine(terms.at(rows, truths), self.variance_coef)
+
+    def _on_nodes(
+        self, terms: Terms, coef: Floats, rows: Indices, nodes: Mapping[str, Floats]
+    ) -> Floats:
+        """Where a term is undefined, as log(x) is below zero, the nearest node stands in."""
+        points = np.array([nodes[name] for name in terms.truth_names])
+        truths = dict(zip(terms.truth_names, np.tile(points, len(rows)), strict=True))
+        matrix = terms.at(np.repeat(rows, points.shape[1]), truths)
+        values = _combine(matrix, coef).reshape(len(rows), -1)
+        undefined = np.isnan(values)
+        if undefined.all(axis=1).any():
+            raise ValueError(
+                f"The variance terms {list(terms.names)} of {self.name!r} are undefined over the "
+                "whole range of its measurements."
+            )
+        points /= np.ptp(points, axis=1, keepdims=True)
+        for k in np.flatnonzero(undefined.any(axis=0)):
+            distance = ((points - points[:, k : k + 1]) ** 2).sum(axis=0)
+            nearest = np.where(undefined, np.inf, distance).argmin(axis=1)
+            values[:, k] = values[np.arange(len(rows)), nearest]
+        return values
 
 
 def _combine(terms: Floats, coef: Floats) -> Floats:
     values = np.einsum("ij,j->i", terms, coef)
     return np.where(np.isfinite(values), values, np.nan)
-
-
-def _on_nodes(terms: Terms, coef: Floats, rows: Indices, nodes: Floats) -> Floats:
-    """Where a term is undefined, as log(x) is below zero, the nearest defined node stands in."""
-    matrix = terms.at(np.repeat(rows, len(nodes)), np.tile(nodes, len(rows)))
-    values = _combine(matrix, coef).reshape(len(rows), len(nodes))
-    if not np.isnan(values).any():
-        return values
-    for _ in ("rightwards", "leftwards"):
-        source = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(nodes))), axis=1)
-        values = np.take_along_axis(values, source, axis=1)[:, ::-1]
-    if np.isnan(values).any():
-        raise ValueError(
-            f"The variance terms {list(terms.names)} of {terms.truth_name!r} are undefined over "
-            "the whole range of its measurements."
-        )
-    return values

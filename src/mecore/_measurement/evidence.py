@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from mecore._measurement.specs import estimates_law, estimates_variance
 from mecore._study import ErrorProne, Sample, Terms, Units
 from mecore._types import Column, Floats, Indices, Mask
 
@@ -29,10 +30,12 @@ class Evidence:
 
     def __init__(self, variable: ErrorProne, units: Units, with_replicates: bool) -> None:
         self.name = variable.name
+        with_others = estimates_variance(variable.spec) or estimates_law(variable.spec)
         self.sources = [
             Source(sample, rows, its_units)
             for sample, its_units in ((variable.main, units), (variable.external, None))
-            if sample is not None and len(rows := _informative_rows(sample, with_replicates))
+            if sample is not None
+            and len(rows := _informative_rows(sample, with_replicates, with_others))
         ]
         self.mean = self.gather(lambda source: source.take(source.sample.mean, 0))
         self.counts = self.gather(lambda source: source.take(source.sample.counts, 1))
@@ -56,9 +59,7 @@ class Evidence:
             terms = choose(source.sample)
             if terms is None:
                 return np.ones((len(source.rows), 1))
-            truth = source.take(source.sample.truth, np.nan)
-            truth = np.where(np.isnan(truth), source.take(source.sample.mean, 0), truth)
-            values = terms.at(source.rows, truth)
+            values = terms.at(source.rows, source.sample.best_values(self.name, source.rows))
             for name, column in zip(terms.names, values.T, strict=True):
                 if not np.isfinite(column).all():
                     raise ValueError(
@@ -76,11 +77,12 @@ class Evidence:
         for source in self.sources:
             part = influence[:, start : start + len(source.rows)]
             start += len(source.rows)
+            whole = np.zeros((len(part), len(source.sample.mean)))
+            whole[:, source.rows] = part
             if source.units is None:
-                external = part
+                external = source.sample.on_table(whole, 0)
             else:
-                main = np.zeros((len(part), source.units.n_rows))
-                main[:, source.rows] = part
+                main = whole
         return main, external
 
 
@@ -122,10 +124,12 @@ def _weights(source: Source, frequency_only: bool) -> Column | None:
     return source.units.weights
 
 
-def _informative_rows(sample: Sample, with_replicates: bool) -> Indices:
+def _informative_rows(sample: Sample, with_replicates: bool, with_others: bool) -> Indices:
     useful = np.zeros(len(sample.mean), dtype=bool)
     if sample.truth is not None:
         useful = ~np.isnan(sample.truth)
+    for other in sample.others.values() if with_others else ():
+        useful &= other.truth is not None and ~np.isnan(other.truth)
     if sample.counts is not None:
         useful &= sample.counts > 0
         if with_replicates:

@@ -13,9 +13,9 @@ import numpy as np
 from mecore._exceptions import warn
 from mecore._inference.sandwich import FirstStage, first_stage
 from mecore._measurement.additive import AdditiveModel
-from mecore._measurement.empirical import EmpiricalLaw, fit_empirical_law
 from mecore._measurement.evidence import Evidence, Regression, Source, regress
 from mecore._measurement.laws import NamedLaw, known_law
+from mecore._measurement.shapes import FittedShape, fit_shape
 from mecore._measurement.specs import (
     Additive,
     Linear,
@@ -47,20 +47,16 @@ class FittedError:
 
     model: AdditiveModel
     estimated: dict[str, Parameters]
-    empirical: EmpiricalLaw | None
+    shape: FittedShape | None
     units: Units
 
     @cached_property
     def stage(self) -> FirstStage | None:
-        parts = list(self.estimated.values())
-        if not parts:
-            return None
-        return first_stage(
-            np.concatenate([part.estimate for part in parts]),
-            _stack([part.main for part in parts], parts),
-            _stack([part.external for part in parts], parts),
-            self.units,
-        )
+        return stack(list(self.estimated.values()), self.units)
+
+    @property
+    def n_estimated(self) -> int:
+        return sum(len(part.estimate) for part in self.estimated.values())
 
     def model_at(self, parameters: Floats) -> AdditiveModel:
         model = self.model
@@ -70,8 +66,8 @@ class FittedError:
                 model = replace(model, mean_coef=coef)
             elif field == "variance":
                 model = replace(model, variance_coef=coef)
-            elif self.empirical is not None:
-                model = replace(model, law=self.empirical.tilted(coef))
+            elif self.shape is not None:
+                model = replace(model, law=self.shape.at(coef))
         return model
 
     def standard_errors(self, field: str) -> Floats | None:
@@ -91,9 +87,11 @@ class FittedError:
 def fit_error(variable: ErrorProne, units: Units) -> FittedError:
     spec, main = variable.spec, variable.main
     law = NamedLaw("normal") if estimates_law(spec) else known_law(spec.law)
-    model = AdditiveModel(main, _known_coef(spec.mean), *_stated_variance(spec, main), law)
+    model = AdditiveModel(
+        variable.name, main, _known_coef(spec.mean), *_stated_variance(spec, main), law
+    )
     estimated: dict[str, Parameters] = {}
-    empirical = None
+    shape = None
 
     if spec.reliability is not None:
         estimated["variance"] = _fit_true_variance(model, units)
@@ -116,13 +114,13 @@ def fit_error(variable: ErrorProne, units: Units) -> FittedError:
             model = replace(model, variance_coef=fit.to_coef @ fit.estimate)
         if estimates_law(spec):
             variance = evidence.gather(lambda source: _variance_of(source, model, spec))
-            empirical = fit_empirical_law(evidence, expected, variance)
-            no_tilt = np.zeros(len(empirical.influence))
-            influences = evidence.spread(empirical.influence)
-            estimated["law"] = Parameters(no_tilt, np.eye(len(no_tilt)), *influences)
-            model = replace(model, law=empirical.tilted(no_tilt))
+            shape = fit_shape(spec.law, evidence, expected, variance)
+            no_move = np.zeros(len(shape.influence))
+            influences = evidence.spread(shape.influence)
+            estimated["law"] = Parameters(no_move, np.eye(len(no_move)), *influences)
+            model = replace(model, law=shape.at(no_move))
 
-    fitted = FittedError(model, estimated, empirical, units)
+    fitted = FittedError(model, estimated, shape, units)
     _check_slope(variable.name, fitted)
     return fitted
 
@@ -145,13 +143,13 @@ def _stated_variance(spec: Additive, sample: Sample) -> tuple[Floats, float | Co
 
 
 def _fit_true_variance(model: AdditiveModel, units: Units) -> Parameters:
-    """Solve var(mean reading) = true variance * (1 + average noise ratio)."""
+    """Solve var(mean reading) = true variance * (1 + average noise ratio), with divisor n."""
     sample = model.sample
     counts = 1 if sample.counts is None else np.maximum(sample.counts, 1)
     inflation = np.broadcast_to(1 + model.row_factor / counts, sample.mean.shape)
     squares = sample.mean.astype(np.float64)
     squares -= np.average(squares, weights=units.weights)
-    squares *= squares * (units.size / (units.size - 1))
+    squares *= squares
     mean_inflation = np.average(inflation, weights=units.weights)
     variance = np.average(squares, weights=units.weights) / mean_inflation
     squares -= variance * inflation
@@ -166,7 +164,7 @@ def _require_evidence(variable: ErrorProne, model: AdditiveModel, evidence: Evid
     for needed, what in (
         (estimates_mean(spec), "the bias of a measurement"),
         (estimates_variance(spec) and model.varies_with_truth, "a variance that depends on it"),
-        (estimates_law(spec), "the empirical law of the error"),
+        (estimates_law(spec), "the shape of the error's law"),
     ):
         if needed:
             raise ValueError(
@@ -240,11 +238,22 @@ def _fit_variance(
 def _variance_of(source: Source, model: AdditiveModel, spec: Additive) -> Floats:
     _, factor = _stated_variance(spec, source.sample)
     its_model = replace(model, sample=source.sample, row_factor=factor)
-    return its_model.variance_at(source.rows, np.nan_to_num(source.take(source.sample.truth, 0)))
+    return its_model.variance_at(source.rows, source.sample.best_values(model.name, source.rows))
 
 
 def _parameters(fit: Regression, evidence: Evidence) -> Parameters:
     return Parameters(fit.estimate, fit.to_coef, *evidence.spread(fit.influence))
+
+
+def stack(parts: list[Parameters], units: Units) -> FirstStage | None:
+    if not parts:
+        return None
+    return first_stage(
+        np.concatenate([part.estimate for part in parts]),
+        _stack([part.main for part in parts], parts),
+        _stack([part.external for part in parts], parts),
+        units,
+    )
 
 
 def _stack(influences: list[Floats | None], parts: list[Parameters]) -> Floats | None:

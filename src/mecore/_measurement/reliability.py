@@ -5,14 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mecore._exceptions import warn
+from mecore._inference.blocks import Workers
+from mecore._inference.moments import mean_and_covariance
 from mecore._measurement.additive import AdditiveModel
+from mecore._measurement.joint import JointError
 from mecore._measurement.specs import estimates_variance
-from mecore._study import ErrorProne, Units
+from mecore._study import ErrorProne, Study, Units
 from mecore._types import Column, Floats
 
 _LOW_RELIABILITY = 0.2
 _ROUNDING = 1e-9
 _TOLERATED_SHARE = 0.05
+_ADVICE = "Check the units, and that an SD was not given as a variance or the other way round."
 
 
 class Reliability(NamedTuple):
@@ -22,64 +26,132 @@ class Reliability(NamedTuple):
     given_covariates: float
 
 
-def assess(
-    variable: ErrorProne,
-    model: AdditiveModel,
-    units: Units,
-    readings: Column,
-    spread: tuple[float, float, float],
-) -> Reliability:
-    """``spread`` is the mean of the unbiased ``readings``, their variance, and their variance
-    given the exact covariates, with the sum of the weights as divisor.
-    """
-    mean, total, residual = spread
-    unbiased_total = total * units.size / (units.size - 1)
-    if model.varies_with_truth:
-        variance = _variance_at_likely_truth(model, units, readings, mean, total)
-    else:
-        variance = model.row_variance(slice(None if model.patterns() else 1))
-    _check_sign(variable, model, variance)
-    noise = _noise(model, units, variance)
-    reliability = Reliability(1 - noise / unbiased_total, 1 - noise / residual)
+class Spread(NamedTuple):
+    """Of the unbiased mean readings, with the sum of the weights as divisor."""
 
-    truth = variable.main.truth
-    if truth is not None and not np.isnan(truth).any():
-        return reliability
-    if reliability.given_covariates <= _ROUNDING:
-        squared_slope = model.slope**2
+    mean: Floats
+    covariance: Floats
+    residual: Floats  # the covariance given the exact covariates
+
+
+def spread_of(study: Study, readings: list[Column], workers: Workers) -> Spread:
+    exact = [c for c, prone in zip(study.columns, study.terms.on_truth, strict=True) if not prone]
+    mean, covariance = mean_and_covariance(readings + exact, study.units.weights, workers)
+    size, sd = len(readings), np.sqrt(np.maximum(covariance.diagonal(), 0))
+    for variable, its_sd in zip(study.error_prone, sd, strict=False):
+        if not its_sd:
+            raise ValueError(f"The measurement of {variable.name!r} is the same in every row.")
+    scale = np.where(sd > 0, sd, 1)[size:]
+    cross = covariance[size:, :size] / scale[:, None]
+    inverse = np.linalg.pinv(covariance[size:, size:] / np.outer(scale, scale), 1e-13, True)
+    own = covariance[:size, :size]
+    return Spread(mean[:size], own, own - cross.T @ inverse @ cross)
+
+
+def assess(
+    study: Study, error: JointError, readings: list[Column], spread: Spread
+) -> tuple[Reliability, ...]:
+    units = study.units
+    if error.varies_with_truth:
+        variances = _variances_at_likely_truth(error, units, readings, spread)
+    else:
+        variances = [
+            model.row_variance(
+                slice(None if model.variance_patterns() or model.counts is not None else 1)
+            )
+            for model in error.models
+        ]
+    noise, reliabilities = np.zeros_like(spread.covariance), []
+    for j, (variable, model) in enumerate(zip(study.error_prone, error.models, strict=True)):
+        _check_sign(variable, model, variances[j])
+        noise[j, j] = _noise(model, units, variances[j])
+        total, residual = spread.covariance[j, j], spread.residual[j, j]
+        reliabilities.append(Reliability(1 - noise[j, j] / total, 1 - noise[j, j] / residual))
+        if not _fully_validated(variable):
+            _check_signal(variable.name, model.slope, noise[j, j], residual)
+    if len(readings) > 1:
+        _check_joint_signal(study, error, noise, spread.residual, reliabilities)
+    return tuple(reliabilities)
+
+
+def _fully_validated(variable: ErrorProne) -> bool:
+    return variable.main.truth is not None and not np.isnan(variable.main.truth).any()
+
+
+def _check_signal(name: str, slope: float, noise: float, residual: float) -> None:
+    if noise >= (1 - _ROUNDING) * residual:
         raise ValueError(
-            f"The error variance of {variable.name!r}, {noise * squared_slope:.4g}, is at or above "
-            "the variance of its measurement given the exact covariates, "
-            f"{residual * squared_slope:.4g}. That leaves no variance for the true value, so "
-            "there is nothing to correct towards. Check the units, and that an SD was not given "
-            "as a variance or the other way round."
+            f"The error variance of {name!r}, {noise * slope**2:.4g}, is at or above the variance "
+            f"of its measurement given the exact covariates, {residual * slope**2:.4g}. That "
+            "leaves no variance for the true value, so there is nothing to correct towards. "
+            + _ADVICE
         )
-    if reliability.given_covariates < _LOW_RELIABILITY:
+    if noise > (1 - _LOW_RELIABILITY) * residual:
         warn(
-            f"Given the exact covariates, the reliability of {variable.name!r} is only "
-            f"{reliability.given_covariates:.2g}. The correction is large and may be unstable."
+            f"Given the exact covariates, the reliability of {name!r} is only "
+            f"{1 - noise / residual:.2g}. The correction is large and may be unstable."
         )
-    return reliability
+
+
+def _check_joint_signal(
+    study: Study,
+    error: JointError,
+    noise: Floats,
+    residual: Floats,
+    reliabilities: list[Reliability],
+) -> None:
+    """The least reliable combination of the variables, such as a difference of similar ones."""
+    for (j, k), (covariance, shared) in error.pairs.items():
+        first, second = error.models[j], error.models[k]
+        part: float | Floats = 1.0 if shared is None else shared
+        for counts in (first.counts, second.counts):
+            part = part if counts is None else part / counts
+        average = np.average(part, weights=study.units.weights if np.ndim(part) else None)
+        noise[j, k] = noise[k, j] = covariance * average / (first.slope * second.slope)
+    open_ = [j for j, variable in enumerate(study.error_prone) if not _fully_validated(variable)]
+    if len(open_) < 2:
+        return
+    block, names = np.ix_(open_, open_), [error.names[j] for j in open_]
+    unit = np.sqrt(np.outer(residual.diagonal(), residual.diagonal()))
+    values, vectors = np.linalg.eigh((residual / unit)[block])
+    whiten = vectors / np.sqrt(np.maximum(values, 1e-15))
+    least = 1 - np.linalg.eigvalsh(whiten.T @ (noise / unit)[block] @ whiten)[-1]
+    if least <= _ROUNDING:
+        raise ValueError(
+            f"The error variance of a combination of {names} is at or above the variance of its "
+            "measurement given the exact covariates, so their true values cannot be told apart. "
+            "If their errors are correlated, list them together in errors. " + _ADVICE
+        )
+    if least < _LOW_RELIABILITY <= min(reliabilities[j].given_covariates for j in open_):
+        warn(
+            f"Given the exact covariates, a combination of {names} has a reliability of only "
+            f"{least:.2g}. The correction is large and may be unstable."
+        )
 
 
 def _noise(model: AdditiveModel, units: Units, variance: Floats) -> float:
     """The average error variance of a row's mean reading, on the true value's scale."""
     variance = np.fmax(variance, 0)
-    if model.sample.counts is not None:
-        variance /= np.maximum(model.sample.counts, 1)
+    if model.counts is not None:
+        variance = variance / model.counts
     average = variance[0] if len(variance) == 1 else np.average(variance, weights=units.weights)
     return float(average) / model.slope**2
 
 
-def _variance_at_likely_truth(
-    model: AdditiveModel, units: Units, readings: Column, mean: float, total: float
-) -> Floats:
+def _variances_at_likely_truth(
+    error: JointError, units: Units, readings: list[Column], spread: Spread
+) -> list[Floats]:
     """Readings vary more than true values do, so shrink them until the variances add up."""
-    rows, signal = np.arange(units.n_rows), 0.5
+    rows, signal = np.arange(units.n_rows), np.full(len(readings), 0.5)
     for _ in range(4):
-        variance = model.variance_at(rows, mean + np.sqrt(signal) * (readings - np.float64(mean)))
-        signal = (signal + 3 * max(1 - _noise(model, units, variance) / total, 0)) / 4
-    return variance
+        truths = {
+            name: spread.mean[j] + np.sqrt(signal[j]) * (readings[j] - spread.mean[j])
+            for j, name in enumerate(error.names)
+        }
+        variances = [model.variance_at(rows, truths) for model in error.models]
+        noise = [_noise(m, units, v) for m, v in zip(error.models, variances, strict=True)]
+        signal = (signal + 3 * np.maximum(1 - noise / spread.covariance.diagonal(), 0)) / 4
+    return variances
 
 
 def _check_sign(variable: ErrorProne, model: AdditiveModel, variance: Floats) -> None:

@@ -7,7 +7,8 @@ import numpy as np
 from mecore._measurement.fitting import FittedError
 from mecore._measurement.reliability import Reliability
 from mecore._measurement.specs import Linear, estimates_variance
-from mecore._study import ErrorProne, Sample
+from mecore._measurement.stage import FittedErrors
+from mecore._study import ErrorProne, Sample, Study
 
 
 @dataclass(frozen=True)
@@ -28,17 +29,30 @@ class ErrorReport:
     assumptions: tuple[str, ...]
 
 
-def describe(variable: ErrorProne, fitted: FittedError, reliability: Reliability) -> ErrorReport:
-    designs = _designs(variable)
-    return ErrorReport(
-        variable.name,
-        ", ".join(designs),
-        tuple(detail for detail in designs.values() if detail),
-        fitted.model.law.title,
-        tuple(_parameters(fitted)),
-        reliability,
-        tuple(_assumptions(variable, fitted)),
-    )
+def describe(
+    study: Study, fitted: FittedErrors, reliabilities: tuple[Reliability, ...]
+) -> tuple[ErrorReport, ...]:
+    reports = []
+    for j, (variable, its_fit) in enumerate(zip(study.error_prone, fitted.each, strict=True)):
+        designs, names, pairs = _designs(variable), fitted.error.names, fitted.error.pairs
+        covariances = [
+            Parameter(f"covariance[{names[k]}]", pair.covariance, fitted.covariance_error((i, k)))
+            for (i, k), pair in pairs.items()
+            if i == j
+        ]
+        partners = [names[sum(key) - j] for key in pairs if j in key]
+        reports.append(
+            ErrorReport(
+                variable.name,
+                ", ".join(designs),
+                tuple(detail for detail in designs.values() if detail),
+                its_fit.model.law.title,
+                (*_parameters(its_fit), *covariances),
+                reliabilities[j],
+                tuple(_assumptions(variable, its_fit, partners, fitted.stage is not None)),
+            )
+        )
+    return tuple(reports)
 
 
 def _n_validated(sample: Sample) -> int:
@@ -94,9 +108,15 @@ def _parameters(fitted: FittedError) -> list[Parameter]:
     return parameters
 
 
-def _assumptions(variable: ErrorProne, fitted: FittedError) -> list[str]:
+def _assumptions(
+    variable: ErrorProne, fitted: FittedError, partners: list[str], estimated: bool
+) -> list[str]:
     name, spec, main = variable.name, variable.spec, variable.main
-    bias = "is unbiased" if spec.mean is None else f"has a mean linear in {spec.mean.terms}"
+    bias = (
+        f"has a mean linear in {spec.mean.terms}"
+        if isinstance(spec.mean, Linear)
+        else "is unbiased"
+    )
     if isinstance(spec.variance, Linear):
         spread = f"a variance linear in {spec.variance.terms}"
     elif isinstance(main.stated, np.ndarray):
@@ -106,9 +126,11 @@ def _assumptions(variable: ErrorProne, fitted: FittedError) -> list[str]:
     assumptions = [
         f"A reading of {name} {bias}. Its error is additive, follows the "
         f"{fitted.model.law.title} law and has {spread}.",
-        f"That error is otherwise independent of the true {name}, the other covariates and the "
-        "outcome.",
+        "An error is otherwise independent of the true values, the other covariates, their errors "
+        "and the outcome.",
     ]
+    if partners:
+        assumptions.insert(1, f"That error is correlated with the same occasion's in {partners}.")
     if _n_replicated(main) or (variable.external and _n_replicated(variable.external)):
         assumptions.append(
             "A row's readings have independent errors. Error that they share is not corrected."
@@ -117,7 +139,7 @@ def _assumptions(variable: ErrorProne, fitted: FittedError) -> list[str]:
         assumptions.append("Rows were chosen for validation without regard to their measurement.")
     if variable.external is not None:
         assumptions.append("The error is the same in the validation table as in the data.")
-    if fitted.stage is not None:
+    if estimated:
         assumptions.append("Standard errors include the estimation of the error model.")
     else:
         assumptions.append("Standard errors take the stated error model as exact.")

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mecore._measurement.laws import check_law
+from mecore._measurement.laws import FITTED_LAWS, check_law
 
 ColumnSpec: TypeAlias = str | ArrayLike
 
@@ -22,7 +22,7 @@ class Linear:
     ----------
     terms : str
         The right-hand side of a formula, such as ``"abs(x) + y"``. It may use the true
-        variable, exact columns and the outcome. It has an intercept unless it starts with ``0 +``.
+        variables, exact columns and the outcome. It has an intercept unless it starts with ``0 +``.
     coef : sequence of float, optional
         Known coefficients: the intercept, then the terms as written. Estimated if not given.
 
@@ -55,6 +55,10 @@ class Additive:
     Give at most one of `sd`, `variance` and `reliability`. With none, the variance is estimated
     from the replicates and validated rows that the data and the validation table hold.
 
+    For correlated errors, key it by a tuple of variables. Then `measured` has an entry for each
+    variable, `variance` is their covariance matrix or is left to be estimated, and `law` and
+    `mean` may be lists.
+
     Parameters
     ----------
     measured : str, array or list of them, optional
@@ -68,8 +72,10 @@ class Additive:
         The share of one measurement's variance that is true variance, above 0 and at most 1.
     mean : Linear, optional
         The mean of a biased measurement, such as ``Linear("x")``.
-    law : {"normal", "laplace", "modchi", "empirical"} or SciPy distribution
-        The shape of the noise. Its location and scale are ignored.
+    law : str or SciPy distribution
+        The shape of the noise: ``"normal"``, ``"laplace"``, ``"modchi"``, or a distribution whose
+        location and scale are ignored. ``"empirical"``, ``"skewnormal"`` and ``"t"`` are fitted to
+        the validated rows.
     selection : float, str or array, optional
         Each row's known probability of being validated. It is needed when the choice of the rows
         for internal validation depended on the measurement.
@@ -88,7 +94,7 @@ class Additive:
     sd: ColumnSpec | None = None
     variance: ColumnSpec | Linear | None = None
     reliability: ColumnSpec | None = None
-    mean: Linear | None = None
+    mean: Linear | Sequence[Linear | None] | None = None
     law: Any = "normal"
     selection: ColumnSpec | None = None
 
@@ -98,9 +104,14 @@ class Additive:
             raise ValueError(f"Give the size of the error once, not as {' and '.join(given)}.")
         for name in (*given, "selection"):
             self._check_number(name)
-        if not isinstance(self.mean, Linear | None):
-            raise TypeError(f"mean must be a Linear such as Linear('x'), not {self.mean!r}.")
-        check_law(self.law)
+        for name in ("mean", "law"):
+            if isinstance(getattr(self, name), list):
+                object.__setattr__(self, name, tuple(getattr(self, name)))
+        for mean in self.mean if isinstance(self.mean, tuple) else [self.mean]:
+            if not isinstance(mean, Linear | None):
+                raise TypeError(f"mean must be a Linear such as Linear('x'), not {mean!r}.")
+        for law in self.law if isinstance(self.law, tuple) else [self.law]:
+            check_law(law)
         if isinstance(self.measured, list | tuple):
             if not self.measured:
                 raise ValueError("The list of measured columns is empty.")
@@ -138,7 +149,7 @@ def stated_size(spec: Additive) -> tuple[str, Any] | None:
 
 
 def estimates_mean(spec: Additive) -> bool:
-    return spec.mean is not None and spec.mean.coef is None
+    return isinstance(spec.mean, Linear) and spec.mean.coef is None
 
 
 def estimates_variance(spec: Additive) -> bool:
@@ -148,7 +159,7 @@ def estimates_variance(spec: Additive) -> bool:
 
 
 def estimates_law(spec: Additive) -> bool:
-    return isinstance(spec.law, str) and spec.law == "empirical"
+    return isinstance(spec.law, str) and spec.law in FITTED_LAWS
 
 
 def check_range(argument: str, low: float, high: float, label: str) -> None:

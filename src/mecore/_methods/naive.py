@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from mecore._inference.blocks import Workers
 from mecore._inference.sandwich import sandwich
 from mecore._methods.base import Estimate, Method
-from mecore._methods.design import Design, standardise
-from mecore._methods.glm import GlmEquation, in_user_units, maximum_likelihood
+from mecore._methods.outcome.design import Design, standardise
+from mecore._methods.outcome.dispersion import warn_if_poisson
+from mecore._methods.outcome.equations import PlainEquation
+from mecore._methods.outcome.likelihood import in_user_units, maximum_likelihood
 from mecore._study import Study
 from mecore._types import Floats
 
@@ -27,11 +29,13 @@ class Naive(Method):
     _name = "naive"
 
     def _fit(self, study: Study, workers: Workers) -> Estimate:
-        return fit_naive(standardise(study, workers), study, workers)[1]
+        estimate = fit_naive(standardise(study, workers), study, workers)[2]
+        warn_if_poisson(study, estimate.scale)
+        return estimate
 
 
-def fit_naive(design: Design, study: Study, workers: Workers) -> tuple[Floats, Estimate]:
-    """The standardised coefficients, for a correction to start from, and the estimate."""
-    theta = maximum_likelihood(design, study, workers)
-    root = sandwich(GlmEquation(design.rows), theta, study.units, workers)
-    return root.theta, Estimate(Naive._name, *in_user_units(design, study, root))
+def fit_naive(design: Design, study: Study, workers: Workers) -> tuple[Floats, Design, Estimate]:
+    """The estimate, after its coefficients and design for a correction to start from."""
+    theta, design = maximum_likelihood(design, study, workers)
+    root = sandwich(PlainEquation(design), theta, study.units, workers)
+    return root.theta, design, Estimate(Naive._name, *in_user_units(design, study, root))

@@ -78,7 +78,7 @@ class Result:
 
     @property
     def scale(self) -> float:
-        """The dispersion: the Gaussian residual variance about the true covariates, or else 1."""
+        """The dispersion: about the true covariates, in a family that has one, or else 1."""
         return float(self._estimate.scale)
 
     @property
@@ -204,7 +204,7 @@ class Result:
         >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1"])
         >>> fit = me.fit("age ~ sbp1", data, errors={"sbp1": me.Additive(sd=4)})
         >>> print(fit.summary().splitlines()[0])
-        Regularized corrected score (RECS)
+        Exact corrected score
         """
         sections = summary_sections(self._estimate, self._study, self._reason, exponentiate, alpha)
         return Summary._of(Document(sections))
@@ -243,10 +243,8 @@ class Result:
             raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")
         matrix, shift, index = self._new_rows(new, offset)
         with np.errstate(all="ignore"):
-            values = matrix @ self._estimate.params + shift
-            finite = np.isfinite(values)
-            values = self._study.family._mean(values) if which == "mean" else values
-        if count := np.count_nonzero(~(finite & np.isfinite(values))):
+            values = self._study.family._predict(self._estimate.params, matrix, shift, which)
+        if count := np.count_nonzero(~np.isfinite(values)):
             raise ValueError(f"The prediction is infinite or undefined in {count} of the new rows.")
         return series(values, index) if self._labels.use_pandas else values
 

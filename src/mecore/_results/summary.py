@@ -6,10 +6,11 @@ from mecore._measurement.report import ErrorReport
 from mecore._methods.base import Estimate
 from mecore._results.layout import Section
 from mecore._results.record import StudyRecord, intervals, p_values, ratios, standard_errors
-from mecore.families import Gaussian
+from mecore.families import NegativeBinomial
 
 _METHOD_TITLES = {
     "naive": "Naive fit (measurement error ignored)",
+    "corrected_score": "Exact corrected score",
     "recs": "Regularized corrected score (RECS)",
 }
 
@@ -18,7 +19,9 @@ def summary_sections(
     estimate: Estimate, study: StudyRecord, reason: str, exponentiate: bool, alpha: float
 ) -> list[Section]:
     table = coefficient_table(estimate, study, exponentiate, alpha)
-    assumptions = [sentence for report in estimate.errors for sentence in report.assumptions]
+    sentences = [sentence for report in estimate.errors for sentence in report.assumptions]
+    # What all variables have in common is said once, after what is particular to each.
+    assumptions = list(dict.fromkeys(reversed(sentences)))[::-1]
     if estimate.naive is None:
         assumptions.append("Every measurement is taken as the true value.")
     else:
@@ -44,7 +47,7 @@ def coefficient_table(
     ends = f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"
     naive = estimate.naive
     if exponentiate:
-        heading = study.family._ratio_name or "exp(coef)"
+        heading = study.family._ratio_name
         numbers = {heading: ratios(estimate.params), ends[0]: ratios(low), ends[1]: ratios(high)}
         beside = {} if naive is None else {"naive": ratios(naive.params)}
     else:
@@ -90,7 +93,7 @@ def _facts(estimate: Estimate, study: StudyRecord, reason: str) -> list[tuple[st
     )
     facts = [
         ("Outcome", study.outcome + event),
-        ("Family", f"{family._name}, {family._link} link{offset}"),
+        ("Family", family._title + offset),
         ("Method", f"{estimate.method}, {reason}"),
         *([("Options", options)] if options else []),
         ("Rows", f"{study.n_rows} used, {study.n_dropped} dropped for missing values"),
@@ -100,7 +103,7 @@ def _facts(estimate: Estimate, study: StudyRecord, reason: str) -> list[tuple[st
         facts.append(("Weights", study.weighting + total))
     if study.n_clusters:
         facts.append(("Clusters", str(study.n_clusters)))
-    if isinstance(family, Gaussian):
+    if family._pearson or isinstance(family, NegativeBinomial):
         naive = "" if estimate.naive is None else f" (naive {_number(estimate.naive.scale)})"
         facts.append(("Dispersion", _number(estimate.scale) + naive))
     return facts

@@ -1,19 +1,21 @@
 """Where the correction is fitted, and from which functions: the Hermite and the spline form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import product
 from math import asinh, sinh
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from mecore import _kernels
-from mecore._inference.blocks import Workers, block_size, blocks_of
-from mecore._kernels.arguments import HERMITE, SPLINE, Basis, Operators, Rows
+from mecore._inference.blocks import Block, Workers, block_size, blocks_of
+from mecore._kernels.arguments import HERMITE, SPLINE, Basis, Factor
 from mecore._measurement.laws import normal_rule
-from mecore._types import Floats
-
-_SPLINES_FROM = 2000
-_DEFAULT_SIZES = {"hermite": (6, 20, 20), "spline": (16, 71, 48)}
+from mecore._methods.recs.sizes import Sizes
+from mecore._types import Column, Floats, Indices
 
 _SPLINE_SCALE = 1.5  # splines live on asinh((w - mean) / (1.5 SD))
 _HISTOGRAM = np.linspace(-7.2, 7.2, 8192)  # that reaches 1,000 SDs
@@ -23,86 +25,153 @@ _TAIL = 1.0031831e-4
 _FLOOR = 1e-3
 
 
-class Sizes(NamedTuple):
-    basis: str
-    n_basis: int
-    n_outer: int
-    n_inner: int
+class Scaling(NamedTuple):
+    """A centre and a scale for each variable, in the user's units."""
+
+    centre: Floats
+    scale: Floats
 
 
 @dataclass(frozen=True)
 class Grid:
-    """``basis`` is on the kernels' x axis. ``unit_nodes`` are in units of its centre and scale."""
+    """The kernels see variable j as ``(x - axes.centre[j]) / axes.scale[j]``.
 
-    basis: Basis
-    unit_nodes: Floats
+    ``bases`` and ``nodes`` are on those axes. Basis function m is the product over the variables of
+    their own functions ``members[m]``.
+    """
+
+    axes: Scaling
+    bases: tuple[Basis, ...]
+    members: Indices
+    nodes: Floats
     weights: Floats
     penalty: Floats  # for alpha = 1
     n_inner: int
 
     @property
-    def nodes(self) -> Floats:
-        return self.basis.centre + self.basis.scale * self.unit_nodes
+    def is_spline(self) -> bool:
+        return self.bases[0].kind == SPLINE
 
-    def placed(self, rows: Rows, mean: float, sd: float) -> "Grid":
-        """The same shape, on readings with this mean and SD in the user's units."""
-        scale = sd * (_SPLINE_SCALE if self.basis.kind == SPLINE else 1) / rows.scale[-1]
-        centre = (mean - rows.centre[-1]) / rows.scale[-1]
-        return replace(self, basis=self.basis._replace(centre=centre, scale=scale))
+    @property
+    def true_values(self) -> Floats:
+        """The nodes in the user's units, with a row for each variable."""
+        return (self.axes.centre + self.axes.scale * self.nodes).T
 
-
-def resolve_sizes(
-    basis: str, n_basis: int | None, n_outer: int | None, n_inner: int | None, size: float
-) -> Sizes:
-    if basis == "auto":
-        basis = "spline" if size >= _SPLINES_FROM else "hermite"
-    usual_basis, usual_outer, usual_inner = _DEFAULT_SIZES[basis]
-    n_basis = n_basis or usual_basis
-    # More functions need more nodes to tell them apart.
-    sizes = Sizes(
-        basis,
-        n_basis,
-        n_outer or max(usual_outer, 2 * n_basis),
-        n_inner or max(usual_inner, n_basis),
-    )
-    if basis == "spline" and n_basis < 4:
-        raise ValueError(f"A cubic spline needs n_basis of at least 4, not {n_basis}.")
-    if sizes.n_outer <= n_basis:
-        raise ValueError(
-            f"n_outer ({sizes.n_outer}) must be larger than n_basis ({n_basis} with the "
-            f"{basis} basis)."
+    def moved(self, old: Scaling, new: Scaling) -> "Grid":
+        """The same shape on the same axes, for readings with another mean and SD."""
+        stretch = new.scale / old.scale
+        shift = (
+            new.centre - self.axes.centre - stretch * (old.centre - self.axes.centre)
+        ) / self.axes.scale
+        bases = tuple(
+            basis._replace(centre=a + b * basis.centre, scale=b * basis.scale)
+            for basis, a, b in zip(self.bases, shift, stretch, strict=True)
         )
-    return sizes
+        return replace(self, bases=bases, nodes=shift + stretch * self.nodes)
+
+    def factors(self, readings: Sequence[Column]) -> list[Factor]:
+        """The basis functions at these readings."""
+        factors = [
+            Factor(*_kernels.mixing.basis_values(basis, (values - centre) / scale), basis.size)
+            for basis, values, centre, scale in zip(self.bases, readings, *self.axes, strict=True)
+        ]
+        if len(self.bases) <= 2:
+            return factors
+        values = np.prod([f.values[m] for f, m in zip(factors, self.members.T, strict=True)], 0)
+        return [Factor(factors[0].first, values, len(values))]
 
 
-def hermite_grid(sizes: Sizes) -> Grid:
-    basis = Basis(HERMITE, sizes.n_basis, 0.0, 1.0)
-    return Grid(basis, *normal_rule(sizes.n_outer), np.eye(sizes.n_basis), sizes.n_inner)
+def hermite_grid(sizes: Sizes, readings: Scaling, axes: Scaling) -> Grid:
+    members, unit_nodes, weights = _hermite_shape(len(axes.centre), sizes.n_basis, sizes.n_outer)
+    centre, scale = (readings.centre - axes.centre) / axes.scale, readings.scale / axes.scale
+    bases = tuple(Basis(HERMITE, sizes.n_basis, *pair) for pair in zip(centre, scale, strict=True))
+    nodes = centre + scale * unit_nodes
+    return Grid(axes, bases, members, nodes, weights, np.eye(len(members)), sizes.n_inner)
+
+
+@cache
+def _hermite_shape(n_variables: int, n_basis: int, n_outer: int) -> tuple[Indices, Floats, Floats]:
+    members = np.array(list(product(range(n_basis), repeat=n_variables)))
+    if n_variables <= 2:
+        nodes, weights = normal_rule(n_outer)
+        return members, tensor([nodes] * n_variables), tensor([weights] * n_variables).prod(axis=1)
+    half = ndtri(_halton(n_outer**2 // 2, n_variables))
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+    weights = np.full(2 * len(half), 0.5 / len(half))
+    return members[members.sum(axis=1) < n_basis], np.concatenate([half, -half]), weights
+
+
+def _halton(count: int, n_variables: int) -> Floats:
+    """SciPy has this in scipy.stats, which the array path must not load."""
+    points = np.zeros((count, n_variables))
+    for j, base in enumerate((2, 3, 5, 7, 11)[:n_variables]):
+        rest, unit = np.arange(1, count + 1), 1.0
+        while rest.any():
+            rest, digit = np.divmod(rest, base)
+            unit /= base
+            points[:, j] += unit * digit
+    return points
+
+
+def tensor(axes: Sequence[Floats]) -> Floats:
+    """Every combination, as a row. The last axis varies fastest."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 def spline_grid(
-    sizes: Sizes, rows: Rows, mean: float, sd: float, error_sd: float, workers: Workers
+    sizes: Sizes,
+    columns: Sequence[Column],
+    weights: Column | None,
+    readings: Scaling,
+    error_sd: Floats,
+    axes: Scaling,
+    workers: Workers,
 ) -> Grid:
-    scale = _SPLINE_SCALE * sd
-    mass = workers.sum(
-        lambda block: _kernels.columns.asinh_histogram(
-            rows.columns[-1], rows.weights, mean, scale, _HISTOGRAM[-1], len(_HISTOGRAM), *block
-        ),
-        blocks_of(len(rows.outcome), block_size(1)),
-    )
-    mass /= mass.sum()
-    low, high = _lower_quantile(mass), -_lower_quantile(mass[::-1])
-    unit_nodes = np.sinh(np.linspace(low, high, sizes.n_outer))
-    weights = _node_weights(mass, low, high, sizes.n_outer)
+    """For one or two variables."""
+    blocks, scales = blocks_of(len(columns[0]), block_size(1)), _SPLINE_SCALE * readings.scale
+    bases, places, masses = [], [], []
+    for j, (column, mean, scale) in enumerate(zip(columns, readings.centre, scales, strict=True)):
+        shared = (column, weights, mean, scale, _HISTOGRAM[-1], len(_HISTOGRAM))
+        mass = workers.sum(lambda b, s=shared: _kernels.columns.asinh_histogram(*s, *b), blocks)  # type: ignore[misc]
+        masses.append(mass / mass.sum())
+        low, high = _lower_quantile(masses[-1]), -_lower_quantile(masses[-1][::-1])
+        places.append(np.linspace(low, high, sizes.n_outer))
+        # Without this margin, bounded skewed errors leave a bias of about 2%.
+        margin = 2 * error_sd[j] / scale
+        knots = asinh(sinh(low) - margin), asinh(sinh(high) + margin)
+        on_axis = (mean - axes.centre[j]) / axes.scale[j], scale / axes.scale[j]
+        bases.append(Basis(SPLINE, sizes.n_basis, *on_axis, *knots))
 
-    # Without this margin, bounded skewed errors leave a bias of about 2%.
-    margin = 2 * error_sd / scale
-    knots = asinh(sinh(low) - margin), asinh(sinh(high) + margin)
-    basis = Basis(SPLINE, sizes.n_basis, 0.0, 1.0, *knots)
-    values = _values_at(basis, unit_nodes)
+    def of_block(block: Block) -> Floats:
+        squeezed = zip(columns, readings.centre, scales, strict=True)
+        points = [
+            np.arcsinh((column[block.rows] - mean) / scale) for column, mean, scale in squeezed
+        ]
+        return _histogram(points, 1.0 if weights is None else weights[block.rows], places)
+
+    counts = (
+        _histogram([_HISTOGRAM], masses[0], places)
+        if len(bases) == 1
+        else workers.sum(of_block, blocks)
+    )
+    node_weights = _smoothed(counts)
+    per_axis = [b.centre + b.scale * np.sinh(place) for b, place in zip(bases, places, strict=True)]
+    first, *second = map(dense_values, bases, per_axis)
+    values = np.kron(first, second[0]) if second else first
     # About the variance that the correction adds.
-    penalty = (values * weights) @ values.T + _FLOOR / sizes.n_basis * np.eye(sizes.n_basis)
-    return Grid(basis, unit_nodes, weights, penalty, sizes.n_inner)
+    penalty = (values * node_weights) @ values.T + _FLOOR / len(values) * np.eye(len(values))
+    members = np.array(list(product(range(sizes.n_basis), repeat=len(bases))))
+    return Grid(axes, tuple(bases), members, tensor(per_axis), node_weights, penalty, sizes.n_inner)
+
+
+def dense_values(basis: Basis, x: Floats) -> Floats:
+    """A row for each function."""
+    first, active = _kernels.mixing.basis_values(basis, x)
+    if len(active) == basis.size:
+        return active
+    values = np.zeros((basis.size, len(x)))
+    np.put_along_axis(values, first + np.arange(len(active))[:, None], active, axis=0)
+    return values
 
 
 def _lower_quantile(mass: Floats) -> float:
@@ -112,20 +181,24 @@ def _lower_quantile(mass: Floats) -> float:
     return _HISTOGRAM[cell] + step * (0.5 - (cumulative[cell] - _TAIL) / mass[cell])
 
 
-def _node_weights(mass: Floats, low: float, high: float, count: int) -> Floats:
-    """The histogram on ``count`` even nodes, lightly smoothed and nowhere zero."""
-    place = np.clip((_HISTOGRAM - low) / (high - low), 0, 1) * (count - 1)
-    below = np.minimum(place.astype(np.intp), count - 2)
-    upper = mass * (place - below)
-    coarse = np.bincount(below, mass - upper, count) + np.bincount(below + 1, upper, count)
-    distance = np.subtract.outer(np.arange(count), np.arange(count)) / (count / 30)
-    smooth = np.exp(-(distance**2) / 2) @ coarse
-    weights = smooth / smooth.sum() + _FLOOR / count
+def _histogram(points: list[Floats], mass: Column | float, places: list[Floats]) -> Floats:
+    """A point is shared among its neighbouring nodes, so the result is continuous in the data."""
+    count = len(places[0])
+    corners: list[tuple[Indices | int, Column | float]] = [(0, mass)]
+    for values, place in zip(points, places, strict=True):
+        position = np.clip((values - place[0]) / (place[-1] - place[0]), 0, 1) * (count - 1)
+        below = np.minimum(position.astype(np.intp), count - 2)
+        upper = position - below
+        sides = (below, 1 - upper), (below + 1, upper)
+        corners = [(i * count + j, m * share) for i, m in corners for j, share in sides]
+    total = sum(np.bincount(*corner, count ** len(places)) for corner in corners)
+    return np.reshape(total, [count] * len(places))
+
+
+def _smoothed(counts: Floats) -> Floats:
+    """Lightly smoothed, and nowhere zero."""
+    size = len(counts)
+    kernel = np.exp(-((np.subtract.outer(np.arange(size), np.arange(size)) / (size / 30)) ** 2) / 2)
+    smooth = (kernel @ counts if counts.ndim == 1 else kernel @ counts @ kernel).ravel()
+    weights = smooth / smooth.sum() + _FLOOR / len(smooth)
     return weights / weights.sum()
-
-
-def _values_at(basis: Basis, nodes: Floats) -> Floats:
-    no_error = Operators(
-        nodes, np.zeros((1, len(nodes))), np.zeros(1, np.intp), np.zeros((1, 1)), np.ones((1, 1))
-    )
-    return _kernels.operators.basis_images(basis, no_error)[0]

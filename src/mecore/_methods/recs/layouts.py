@@ -4,6 +4,7 @@ Rows with the same error law share one exactly. Rows whose laws differ through o
 interpolated between operators on a grid of that number. Any others each get their own.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import ceil
 from typing import Any, NamedTuple, TypeAlias
@@ -12,11 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mecore._measurement.additive import AdditiveModel
-from mecore._types import Floats, Indices
+from mecore._measurement.joint import JointError
+from mecore._types import Column, Floats, Indices
 
+# These two are for one variable. An operator for several is large, so fewer are kept.
 _MOST_SHARED = 2048
 _MOST_INTERPOLATED = 512
-_ALWAYS_SHARED = 64
+_FEW = 64
 _ROWS_PER_INTERPOLATED = 40
 _STENCIL = 8
 # The grid is even in log(error SD + SD of the readings / 4), with at most this step.
@@ -24,13 +27,14 @@ _STEP = 0.04
 
 
 class Assignment(NamedTuple):
-    """For each operator, one reading's variance at the nodes and the number of readings.
+    """One reading's variance, with the axes (operator, node, variable).
 
-    ``position`` and ``run`` are as in the kernels' ``Correction``.
+    Operator g has the reading counts of row ``examples[g]``. ``position`` and ``run`` are as in the
+    kernels' ``Correction``.
     """
 
     variance: Floats
-    counts: Floats
+    examples: Indices
     position: Floats | None
     run: int = 1
 
@@ -40,33 +44,45 @@ class Shared:
     examples: Indices  # a row for each operator
     position: Floats | None
 
-    def assign(self, model: AdditiveModel, nodes: Floats) -> Assignment:
-        variance = model.variance_on_nodes(self.examples, nodes)
-        return Assignment(variance, _counts(model, self.examples), self.position)
+    def assign(self, error: JointError, nodes: Mapping[str, Floats]) -> Assignment:
+        variances = [model.variance_on_nodes(self.examples, nodes) for model in error.models]
+        variance = variances[0][..., None] if len(variances) == 1 else np.stack(variances, axis=-1)
+        return Assignment(variance, self.examples, self.position)
 
 
 @dataclass(frozen=True)
 class Interpolated:
-    """A run of operators for each number of readings."""
+    """A run of operators for each pattern of reading counts.
 
-    counts: Floats
-    which_count: Indices | None
+    The grid is for the variance of variable ``lead``. The others' are straight lines in it.
+    """
+
+    kinds: Shared
+    lead: int
     run: int
     softening: float
 
-    def assign(self, model: AdditiveModel, nodes: Floats) -> Assignment:
-        by_truth = model.truth_variance(nodes)
-        position, shift = _soft_log_sd(model, by_truth, self.softening)
-        low = position.min()
-        step = max((position.max() - low) / (self.run - 1), 1e-9)
+    def assign(self, error: JointError, nodes: Mapping[str, Floats]) -> Assignment:
+        lead = error.models[self.lead]
+        position, shift = _soft_log_sd(lead, nodes, self.softening)
+        ends = np.array([position.argmin(), position.argmax()])
+        low = position[ends[0]]
+        step = max((position[ends[1]] - low) / (self.run - 1), 1e-9)
         position -= low
         position /= step
         np.minimum(position, self.run - 1, out=position)
-        if self.which_count is not None:
-            position += self.run * self.which_count
-        by_row = (np.exp(low + step * np.arange(self.run)) - self.softening) ** 2 - shift
-        variance = np.tile(by_row[:, None] + by_truth, (len(self.counts), 1))
-        return Assignment(variance, np.repeat(self.counts, self.run), position, self.run)
+        if self.kinds.position is not None:
+            position += self.run * self.kinds.position
+        on_grid = (np.exp(low + step * np.arange(self.run)) - self.softening) ** 2 - shift
+        lead_ends = lead.row_variance(ends)
+        variances = []
+        for model in error.models:
+            by_row = (
+                on_grid if model is lead else _line(lead_ends, model.row_variance(ends), on_grid)
+            )
+            variances.append(by_row[:, None] + model.truth_variance(nodes))
+        variance = np.tile(np.stack(variances, axis=-1), (len(self.kinds.examples), 1, 1))
+        return Assignment(variance, np.repeat(self.kinds.examples, self.run), position, self.run)
 
 
 # None stands for an operator per row.
@@ -79,28 +95,32 @@ def own_operators(rows: slice) -> Shared:
     return Shared(examples, np.arange(len(examples), dtype=np.float64))
 
 
-def choose_layout(model: AdditiveModel, nodes: Floats, sd: float) -> Layout:
-    """``nodes`` and the readings' ``sd`` are on the scale of the true value."""
-    shared = _shared(model)
-    if shared is not None and len(shared.examples) <= _ALWAYS_SHARED:
+def choose_layout(error: JointError, nodes: Mapping[str, Floats], sd: Floats) -> Layout:
+    """``nodes`` and the readings' ``sd`` are on the scale of the true values."""
+    one_variable = len(error.models) == 1
+    shared = _shared(error.patterns(), _MOST_SHARED if one_variable else _FEW)
+    if shared is not None and len(shared.examples) <= _FEW:
         return shared
-    interpolated = _interpolated(model, nodes, abs(model.slope) * sd / 4)
+    interpolated = _interpolated(error, nodes, sd)
     if interpolated is None:
         return shared
-    count = interpolated.run * len(interpolated.counts)
+    count = interpolated.run * len(interpolated.kinds.examples)
+    if count > (_MOST_INTERPOLATED if one_variable else _FEW):
+        return shared
+    n_rows = len(error.models[0].sample.mean)
     if shared is not None and (
-        len(shared.examples) <= count or len(model.sample.mean) < _ROWS_PER_INTERPOLATED * count
+        len(shared.examples) <= count or n_rows < _ROWS_PER_INTERPOLATED * count
     ):
         return shared
     return interpolated
 
 
-def _shared(model: AdditiveModel) -> Shared | None:
+def _shared(patterns: list[Column], most: int) -> Shared | None:
     code, count = None, 1
-    for column in model.patterns():
-        found = _distinct(column)
+    for column in patterns:
+        found = _distinct(column, most)
         if found is not None and code is not None:
-            found = _distinct(code * len(found[0]) + found[1])
+            found = _distinct(code * len(found[0]) + found[1], most)
         if found is None:
             return None
         code, count = found[1], len(found[0])
@@ -111,42 +131,54 @@ def _shared(model: AdditiveModel) -> Shared | None:
     return Shared(examples, code.astype(np.float64))
 
 
-def _interpolated(model: AdditiveModel, nodes: Floats, softening: float) -> Interpolated | None:
-    if not model.separable:
+def _interpolated(
+    error: JointError, nodes: Mapping[str, Floats], sd: Floats
+) -> Interpolated | None:
+    kinds = _shared(error.count_patterns(), _FEW)
+    if kinds is None or not all(model.separable for model in error.models):
         return None
-    counts, which_count = np.ones(1), None
-    if model.sample.counts is not None:
-        counts, which_count = np.unique(np.maximum(model.sample.counts, 1), return_inverse=True)
-    scalar, _ = _soft_log_sd(model, model.truth_variance(nodes), softening)
-    run = max(ceil(np.ptp(scalar) / _STEP) + 1, _STENCIL)
-    if run * len(counts) > _MOST_INTERPOLATED:
-        return None
-    return Interpolated(counts, which_count, run, softening)
+    softenings = np.abs([model.slope for model in error.models]) * sd / 4
+    spans = [
+        np.ptp(_soft_log_sd(model, nodes, softening)[0])
+        for model, softening in zip(error.models, softenings, strict=True)
+    ]
+    lead = int(np.argmax(spans))
+    if len(spans) > 1:
+        variances = [model.row_variance(slice(None)) for model in error.models]
+        ends = [variances[lead].argmin(), variances[lead].argmax()]
+        for variance in variances:
+            straight = _line(variances[lead][ends], variance[ends], variances[lead])
+            if np.abs(variance - straight).max() > 1e-10 * np.abs(variance).max():
+                return None
+    return Interpolated(kinds, lead, max(ceil(spans[lead] / _STEP) + 1, _STENCIL), softenings[lead])
 
 
-def _soft_log_sd(model: AdditiveModel, by_truth: Floats, softening: float) -> tuple[Floats, float]:
+def _line(x: Floats, y: Floats, at: Floats) -> Floats:
+    """Through two points."""
+    return y[0] + (at - x[0]) * ((y[1] - y[0]) / (x[1] - x[0]) if x[1] != x[0] else 0)
+
+
+def _soft_log_sd(
+    model: AdditiveModel, nodes: Mapping[str, Floats], softening: float
+) -> tuple[Floats, float]:
     """log(sqrt(a row's part of the variance + shift) + softening), and the shift."""
     values = model.row_variance(slice(None))
-    shift = max(by_truth.min(), -values.min()) if model.varies_with_truth else 0.0
+    shift = (
+        max(model.truth_variance(nodes).min(), -values.min()) if model.varies_with_truth else 0.0
+    )
     values += shift
     np.sqrt(np.maximum(values, 0, out=values), out=values)
     values += softening
     return np.log(values, out=values), shift
 
 
-def _distinct(column: NDArray[Any]) -> tuple[NDArray[Any], Indices] | None:
+def _distinct(column: NDArray[Any], most: int) -> tuple[NDArray[Any], Indices] | None:
     """As ``np.unique`` with the inverse, without sorting a long column; None if there are many."""
     values = np.unique(column[:: max(len(column) // (4 * _MOST_SHARED), 1)])
-    while len(values) <= _MOST_SHARED:
+    while len(values) <= most:
         code = np.searchsorted(values[:-1], column)
         missed = column[values[code] != column]
         if not len(missed):
             return values, code
         values = np.union1d(values, missed)
     return None
-
-
-def _counts(model: AdditiveModel, rows: Indices) -> Floats:
-    counts = model.sample.counts
-    # A validated row without readings takes no correction, so any operator will do.
-    return np.ones(len(rows)) if counts is None else np.maximum(counts[rows], 1)

@@ -6,8 +6,9 @@ from typing import Literal
 
 from mecore._inference.blocks import Workers
 from mecore._methods.base import Estimate, Method
-from mecore._methods.recs.fit import fit_recs
-from mecore._methods.recs.grids import resolve_sizes
+from mecore._methods.recs.general import fit_general
+from mecore._methods.recs.single import fit_single, is_single
+from mecore._methods.recs.sizes import Options
 from mecore._study import Study
 
 _LIMITS = {"n_basis": (2, 64), "n_outer": (3, 256), "n_inner": (4, 256)}
@@ -17,21 +18,21 @@ _LIMITS = {"n_basis": (2, 64), "n_outer": (3, 256), "n_inner": (4, 256)}
 class RECS(Method):
     """The regularized corrected score (Zucker et al. 2013).
 
-    It assumes nothing about the distribution of the true covariate.
+    It takes up to five error-prone covariates, and assumes nothing about their distribution.
 
     Parameters
     ----------
     basis : {"auto", "hermite", "spline"}
         The functions that the correction is made of. ``"hermite"`` is the published form; its
-        bias does not shrink with the sample. ``"auto"`` takes it below 2,000 observations, and
-        the spline from there on.
+        bias does not shrink with the sample. ``"auto"`` takes the spline from 2,000 observations.
     n_basis : int, optional
-        How many functions, at most 64. By default 6 polynomials or 16 splines.
+        How many functions for each variable, at most 64. With one variable, 6 polynomials or 16
+        splines by default.
     n_outer : int, optional
-        At how many true values the correction is fitted: more than `n_basis`, at most 256.
-        By default 20 with polynomials and 71 with splines.
+        At how many true values of each variable the correction is fitted: more than `n_basis`, at
+        most 256. With one variable, 20 or 71.
     n_inner : int, optional
-        The nodes of the integral over the error, at most 256. By default 20 or 48.
+        The nodes of the integral over each error, at most 256. With one variable, 20 or 48.
     alpha : float, optional
         The ridge penalty; a huge one gives the naive fit. By default it is chosen by generalised
         cross-validation with polynomials, and is 5 / n with splines.
@@ -72,7 +73,5 @@ class RECS(Method):
             object.__setattr__(self, "alpha", float(alpha))
 
     def _fit(self, study: Study, workers: Workers) -> Estimate:
-        sizes = resolve_sizes(
-            self.basis, self.n_basis, self.n_outer, self.n_inner, study.units.size
-        )
-        return fit_recs(study, sizes, self.alpha, workers)
+        options = Options(self.basis, self.n_basis, self.n_outer, self.n_inner, self.alpha)
+        return (fit_single if is_single(study) else fit_general)(study, options, workers)

@@ -4,16 +4,20 @@ No column is copied: the kernels centre and scale as they read.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
+from scipy.special import logit, ndtri
 
 from mecore._inference.blocks import Workers
 from mecore._inference.moments import mean_and_covariance
 from mecore._kernels import arguments
+from mecore._methods.outcome.user import UserModel, fit_user_model
 from mecore._study import Study
 from mecore._types import Column, Floats
+from mecore.families import Custom, Nonlinear
 
 # A column with less than this share of its variance unexplained by the others is collinear.
 _COLLINEAR = 1e-12
@@ -30,17 +34,25 @@ class Design:
     start: Floats
     # Of the last column: its mean, its variance, and its variance given the other columns.
     spread: tuple[float, float, float]
+    user: UserModel | None = None
+
+    def params(self, theta: Floats) -> Floats:
+        return self.to_user @ theta + (0 if self.user is None else self.user.origin)
+
+    def with_rows(self, **changes: Any) -> "Design":
+        return replace(self, rows=self.rows._replace(**changes))
 
 
 def standardise(
-    study: Study, workers: Workers, last: int | None = None, substitute: Column | None = None
+    study: Study, workers: Workers, last: int | None = None, columns: Sequence[Column] = ()
 ) -> Design:
-    """Move column ``last`` to the end, with ``substitute`` in its place if one is given."""
-    width = len(study.columns)
+    """Move column ``last`` to the end. ``columns``, if given, replace the study's."""
+    given = columns or study.columns
+    if isinstance(study.family, Nonlinear | Custom):
+        return _user_design(study, study.family, given)
+    width = len(given)
     order = sorted(range(width), key=lambda j: j == last)
-    columns = [study.columns[j] for j in order]
-    if substitute is not None:
-        columns[-1] = substitute
+    columns = [given[j] for j in order]
     names = tuple(study.names[j] for j in order)
     outcome = study.outcome
     extras = [outcome.values, *(c for c in (study.offset, outcome.trials) if c is not None)]
@@ -69,11 +81,27 @@ def standardise(
         outcome.trials,
         study.units.weights,
         study.offset,
+        dispersion=getattr(study.family, "dispersion", None) or 0.0,
     )
     spread = (mean[-1], covariance[-1, -1], unexplained * scale[-1] ** 2)
     return Design(
         rows, names, to_user, np.ascontiguousarray(gram / unit**2), level * ones * scale, spread
     )
+
+
+def _user_design(study: Study, family: Nonlinear | Custom, columns: Sequence[Column]) -> Design:
+    if study.offset is not None:
+        raise ValueError(
+            f"A {family._name} family has no linear predictor to offset. Put the offset in the "
+            "formula, and use its column in the function."
+        )
+    y, weights, width = study.outcome.values.astype(np.float64), study.units.weights, len(columns)
+    every_weight = np.ones(len(y)) if weights is None else weights.astype(np.float64)
+    user = fit_user_model(family, y, np.array(columns, dtype=np.float64).T, every_weight)
+    unscaled = np.zeros(width), np.ones(width)
+    rows = arguments.Rows(arguments.GAUSSIAN, tuple(columns), *unscaled, y, None, weights, None)
+    size = len(study.names)
+    return Design(rows, study.names, user.to_user, np.eye(size), np.zeros(size), (0, 0, 0), user)
 
 
 def _combination_of_ones(mean: Floats, covariance: Floats) -> Floats:
@@ -126,8 +154,10 @@ def _level_and_unit(
         square = contrast @ covariance @ contrast + (0 if ones.any() else level**2)
         # The floor is the rounding error of an outcome that is constant or nearly so.
         return level, max(np.sqrt(max(square, 0)), 1e-8 * abs(mean[0])) or 1.0
-    if study.family._kernel == arguments.POISSON:
+    if study.family._link == "log":
         spread = 0.0 if study.offset is None else covariance[1, 1]
         return np.log(mean[0]) - offset - min(spread / 2, 10), 1.0
     share = mean[0] / (1 if study.outcome.trials is None else mean[-1])
-    return np.log(share / (1 - share)) - offset, 1.0
+    if study.family._link == "cloglog":
+        return np.log(-np.log1p(-share)) - offset, 1.0
+    return (ndtri if study.family._link == "probit" else logit)(share) - offset, 1.0

@@ -1,0 +1,195 @@
+"""The score and Jacobian of any built-in family, with a correction's moments added if given."""
+
+import numpy as np
+
+from mecore._kernels.families cimport likelihood_terms
+from mecore._kernels.inputs cimport allocate, read_column, read_rows, require
+from mecore._kernels.moments cimport curvature_slot, square_slot
+from mecore._kernels.tiles cimport (
+    TILE, Column, Rows, add_tile_dots, fill_tile, load_column, load_design, load_optional,
+    mirror_lower, tile_dot,
+)
+
+
+cdef struct Tile:
+    double[TILE] eta, outcome, trials, weight, scratch, score, curvature, square
+
+
+def terms(
+    int family,
+    double dispersion,
+    const double[::1] y,
+    const double[::1] trials,
+    const double[::1] eta,
+):
+    """The three rows of ``likelihood_terms``."""
+    cdef Py_ssize_t n = eta.shape[0]
+    require(0 < n == y.shape[0] == trials.shape[0], "the outcomes")
+    result = np.empty((3, n))
+    cdef double[:, ::1] out = result
+    with nogil:
+        likelihood_terms(
+            family, dispersion, &y[0], &trials[0], &eta[0], n, &out[0, 0], &out[1, 0], &out[2, 0]
+        )
+    return result
+
+
+def predictor(row_record, const double[::1] theta, Py_ssize_t start, Py_ssize_t stop):
+    """The linear predictor of each row of the block."""
+    cdef list arena = []
+    cdef Rows rows = read_rows(row_record, start, stop, arena)
+    require(theta.shape[0] == rows.width, "the coefficients")
+    cdef double* design = <double*>allocate(arena, rows.width * TILE)
+    cdef double[TILE] eta
+    cdef Py_ssize_t index, at, n, i
+    result = np.empty(stop - start)
+    cdef double[::1] out = result
+    with nogil:
+        for index in range((stop - start + TILE - 1) // TILE):
+            at = index * TILE
+            n = min(TILE, stop - start - at)
+            load_rows(&rows, &theta[0], start + at, n, design, eta)
+            for i in range(n):
+                out[at + i] = eta[i]
+    return result
+
+
+def sums(
+    row_record,
+    const double[::1] theta,
+    added_record,
+    Py_ssize_t start,
+    Py_ssize_t stop,
+    double[:, ::1] row_scores_out=None,
+):
+    """As ``scores.score_sums``. ``added_record`` is an ``arguments.Added``, or None."""
+    cdef list arena = []
+    cdef Rows rows = read_rows(row_record, start, stop, arena)
+    cdef Py_ssize_t width = rows.width, n_features = 0, index, at, n, i, j, slot
+    cdef bint keep_rows = row_scores_out is not None, corrected = added_record is not None
+    require(theta.shape[0] == width, "the coefficients")
+    if keep_rows:
+        require(
+            row_scores_out.shape[0] == width and row_scores_out.shape[1] == stop - start,
+            "the buffer for row scores",
+        )
+    cdef const double[:, ::1] added
+    cdef Py_ssize_t* feature = <Py_ssize_t*>allocate(arena, width)
+    cdef Column* multipliers = <Column*>allocate(arena, width, sizeof(Column))
+    if corrected:
+        added, n_features = added_record.moments, max(added_record.feature)
+        require(
+            added.shape[0] == square_slot(n_features) + 1 and added.shape[1] == stop - start,
+            "the added moments",
+        )
+    for j in range(width):
+        feature[j] = added_record.feature[j] if corrected else 0
+        require(feature[j] >= 0, "the index of a feature")
+        if feature[j]:
+            multipliers[j] = read_column(added_record.multipliers[j], start, stop)
+    cdef Py_ssize_t n_slots = square_slot(n_features) + 1
+    cdef Tile* tile = <Tile*>allocate(arena, 1, sizeof(Tile))
+    cdef double* design = <double*>allocate(arena, 2 * width * TILE)
+    cdef double* gains = design + width * TILE  # each column's change per unit of its feature
+    cdef double* moments = <double*>allocate(arena, n_slots * TILE)
+    cdef double squares = 0
+    score, jacobian = np.zeros(width), np.zeros((width, width))
+    cdef double[::1] score_out = score
+    cdef double[:, ::1] jacobian_out = jacobian
+
+    with nogil:
+        for index in range((stop - start + TILE - 1) // TILE):
+            at = index * TILE
+            n = min(TILE, stop - start - at)
+            load_rows(&rows, &theta[0], start + at, n, design, tile.eta)
+            load_column(&rows.outcome, start + at, n, 0, 1, tile.outcome)
+            load_optional(&rows.trials, start + at, n, 1, tile.trials)
+            load_optional(&rows.weights, start + at, n, 1, tile.weight)
+            likelihood_terms(
+                rows.family, rows.dispersion, tile.outcome, tile.trials, tile.eta, TILE,
+                tile.score, tile.curvature, tile.square,
+            )
+            if corrected:
+                for slot in range(n_slots):
+                    for i in range(TILE):
+                        moments[slot * TILE + i] = added[slot, at + i] if i < n else 0
+                for i in range(TILE):
+                    tile.score[i] += moments[i]
+                    tile.curvature[i] += moments[curvature_slot(n_features, 0, 0) * TILE + i]
+                    tile.square[i] += moments[square_slot(n_features) * TILE + i]
+            squares += tile_dot(tile.weight, tile.square)
+            for j in range(width):
+                for i in range(TILE):
+                    tile.scratch[i] = design[j * TILE + i] * tile.score[i]
+                if feature[j]:
+                    load_gain(&multipliers[j], rows.scale[j], start + at, n, gains + j * TILE)
+                    for i in range(TILE):
+                        tile.scratch[i] += gains[j * TILE + i] * moments[feature[j] * TILE + i]
+                score_out[j] += tile_dot(tile.weight, tile.scratch)
+                if keep_rows:
+                    for i in range(n):
+                        row_scores_out[j, at + i] = tile.scratch[i]
+                add_jacobian_row(
+                    tile, design, gains, moments, feature, n_features, j, &jacobian_out[j, 0]
+                )
+        mirror_lower(&jacobian_out[0, 0], width)
+    return score, jacobian, squares
+
+
+cdef void load_rows(
+    const Rows* rows,
+    const double* theta,
+    Py_ssize_t start,
+    Py_ssize_t n,
+    double* design_out,
+    double* eta_out,
+) noexcept nogil:
+    cdef Py_ssize_t i, last = rows.width - 1
+    load_design(rows, theta, start, n, design_out, eta_out)
+    for i in range(n):
+        eta_out[i] += theta[last] * design_out[last * TILE + i]
+
+
+cdef void load_gain(
+    const Column* multiplier, double scale, Py_ssize_t start, Py_ssize_t n, double* out
+) noexcept nogil:
+    if multiplier.data == NULL:
+        fill_tile(1 / scale, n, out)
+    else:
+        load_column(multiplier, start, n, 0, scale, out)
+
+
+cdef void add_jacobian_row(
+    Tile* tile,
+    const double* design,
+    const double* gains,
+    const double* moments,
+    const Py_ssize_t* feature,
+    Py_ssize_t n_features,
+    Py_ssize_t j,
+    double* row_out,
+) noexcept nogil:
+    """Up to the diagonal. At a point, column j is its value in the row plus gain * d_feature."""
+    cdef Py_ssize_t i, k
+    cdef const double* column = design + j * TILE
+    cdef const double* gain = gains + j * TILE
+    cdef const double* single = moments + curvature_slot(n_features, feature[j], 0) * TILE
+    cdef const double* paired
+    if feature[j]:
+        for i in range(TILE):
+            tile.scratch[i] = tile.weight[i] * (column[i] * tile.curvature[i] + gain[i] * single[i])
+    else:
+        for i in range(TILE):
+            tile.scratch[i] = tile.weight[i] * column[i] * tile.curvature[i]
+    add_tile_dots(tile.scratch, design, j + 1, row_out)
+    for k in range(j + 1):
+        if not feature[k]:
+            continue
+        single = moments + curvature_slot(n_features, feature[k], 0) * TILE
+        paired = moments + curvature_slot(n_features, feature[k], feature[j]) * TILE
+        for i in range(TILE):
+            tile.scratch[i] = tile.weight[i] * column[i] * single[i]
+        if feature[j]:
+            for i in range(TILE):
+                tile.scratch[i] += tile.weight[i] * gain[i] * paired[i]
+        row_out[k] += tile_dot(tile.scratch, gains + k * TILE)

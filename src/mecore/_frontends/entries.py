@@ -1,0 +1,102 @@
+"""Check ``errors``, and split an entry for several variables into one for each."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mecore._frontends.tables import split_columns
+from mecore._measurement.specs import Additive, Linear
+from mecore._study import Correlated
+from mecore._types import Floats
+
+_PER_VARIABLE = ("sd", "variance", "reliability", "mean", "law")
+
+
+def check_errors(errors: object) -> Mapping[Any, Additive]:
+    if not isinstance(errors, Mapping):
+        raise TypeError(
+            "errors must be a dict from a variable to how it was measured, such as "
+            f"{{'x': me.Additive(sd=0.5)}}, not {type(errors).__name__}."
+        )
+    for key, spec in errors.items():
+        if not isinstance(spec, Additive):
+            raise TypeError(f"errors[{key!r}] must be a me.Additive, not {spec!r}.")
+    return errors
+
+
+def split_entries(
+    errors: Mapping[Any, Additive],
+) -> tuple[dict[str, Additive], tuple[Correlated, ...]]:
+    entries, correlated = [], []
+    for key, spec in errors.items():
+        if not isinstance(key, tuple):
+            if isinstance(spec.law, tuple) or isinstance(spec.mean, tuple):
+                raise ValueError(f"{key!r} is one variable, so it takes one law and one mean.")
+            entries.append((key, spec))
+            continue
+        covariance = _covariance(key, spec)
+        entries += zip(key, _each(key, spec, covariance), strict=True)
+        unstated = spec.sd is None and spec.variance is None and spec.reliability is None
+        if len(key) > 1 and (unstated or covariance is not None):
+            correlated.append(Correlated(key, covariance))
+    names = [name for name, _ in entries]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"errors names {repeated[0]!r} twice.")
+    return dict(entries), tuple(correlated)
+
+
+def _each(names: tuple[str, ...], spec: Additive, covariance: Floats | None) -> list[Additive]:
+    measured: Any = [None] * len(names) if spec.measured is None else spec.measured
+    if not isinstance(measured, tuple | list):
+        measured = split_columns(measured)
+    if len(measured) != len(names):
+        raise ValueError(
+            f"errors lists {names} together, so measured needs an entry for each: a column, or a "
+            f"list of replicates. It has {len(measured)}."
+        )
+    arguments = {name: getattr(spec, name) for name in _PER_VARIABLE}
+    if covariance is not None:
+        arguments["variance"] = covariance.diagonal()
+    elif isinstance(spec.variance, Linear):
+        raise ValueError(
+            f"Correlated errors, as in {names}, must have a constant covariance. To model the "
+            "variances of independent errors, list the variables apart."
+        )
+    for name, value in arguments.items():
+        if np.ndim(value) == 0 if not isinstance(value, tuple | list) else False:
+            arguments[name] = [value] * len(names)
+        elif len(value) != len(names):
+            raise ValueError(f"{name} needs one value, or one for each of {names}.")
+    return [
+        Additive(item, selection=spec.selection, **dict(zip(arguments, values, strict=True)))
+        for item, *values in zip(measured, *arguments.values(), strict=True)
+    ]
+
+
+def _covariance(names: tuple[str, ...], spec: Additive) -> Floats | None:
+    """The covariance matrix of one occasion's errors, if ``variance`` is one."""
+    given: Any = spec.variance
+    if hasattr(given, "loc") and np.ndim(given) == 2:
+        for labels in (names, spec.measured):
+            if isinstance(labels, tuple) and set(map(str, labels)) == set(given.columns):
+                given = given.set_axis(given.columns).loc[list(labels), list(labels)]
+                break
+    try:
+        matrix = np.array(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        return None
+    if matrix.ndim != 2:
+        return None
+    size = len(names)
+    if matrix.shape != (size, size) or not np.isfinite(matrix).all():
+        raise ValueError(f"The error covariance of {names} must be {size} by {size} and finite.")
+    sd = np.sqrt(np.abs(matrix.diagonal()))
+    sd[sd == 0] = 1e-100
+    correlation = matrix / np.outer(sd, sd)
+    if abs(correlation - correlation.T).max() > 1e-8 or np.linalg.eigvalsh(correlation)[0] < -1e-8:
+        raise ValueError(
+            f"The error covariance of {names} must be symmetric and positive semidefinite, not "
+            f"{matrix.tolist()}."
+        )
+    return matrix

@@ -1,0 +1,13 @@
+from mecore._kernels.arguments import Added, Rows
+from mecore._types import Floats
+
+def terms(family: int, dispersion: float, y: Floats, trials: Floats, eta: Floats) -> Floats: ...
+def predictor(row_record: Rows, theta: Floats, start: int, stop: int) -> Floats: ...
+def sums(
+    row_record: Rows,
+    theta: Floats,
+    added_record: Added | None,
+    start: int,
+    stop: int,
+    row_scores_out: Floats | None = None,
+) -> tuple[Floats, Floats, float]: ...

@@ -1,0 +1,79 @@
+"""Estimate the covariance of two variables' errors from the occasions on which both were read."""
+
+import numpy as np
+
+from mecore._measurement.additive import AdditiveModel
+from mecore._measurement.fitting import Parameters
+from mecore._measurement.specs import estimates_mean
+from mecore._study import ErrorProne, Sample, Units
+from mecore._types import Floats
+
+
+def shared_occasions(first: Sample, second: Sample) -> Floats | None:
+    """The j-th replicates of the two variables are taken to be from one occasion."""
+    if first.counts is None and second.counts is None:
+        return None
+    both = (~np.isnan(a + b) for a, b in zip(first.readings, second.readings, strict=False))
+    return sum(both, np.zeros(len(first.mean)))
+
+
+def fit_covariance(
+    variables: tuple[ErrorProne, ErrorProne],
+    models: tuple[AdditiveModel, AdditiveModel],
+    units: Units,
+) -> Parameters:
+    """By moments, like the variances: within rows, and about the true values where known."""
+    first, second = variables
+    parts = [_products((first.main, second.main), models)]
+    weights = [np.ones(units.n_rows) if units.weights is None else units.weights]
+    if first.external is not None and second.external is not None:
+        parts.append(_products((first.external, second.external), models))
+        weights.append(np.ones(parts[1].shape[1]))
+    within, freedom, between, share = np.concatenate(parts, axis=1)
+    weight = np.concatenate(weights)
+    if not weight @ (freedom + share) > 0:
+        raise ValueError(
+            f"Nothing tells the covariance of the errors in {first.name!r} and {second.name!r}: no "
+            "row has two readings of both, or a reading and the true value of both. Give it as "
+            "variance=, or list the variables apart if their errors are independent."
+        )
+    spent = max(_coefficients(*pair) for pair in zip(variables, models, strict=True))
+    n_validated = weight @ (share > 0) if units.frequency else np.count_nonzero(share)
+    products = within + share * between * (n_validated / max(n_validated - spent, 1))
+    total = weight @ (freedom + share)
+    estimate = weight @ products / total
+    influence = ((products - estimate * (freedom + share)) / total)[None]
+    external = influence[:, units.n_rows :] if len(parts) > 1 else None
+    return Parameters(np.array([estimate]), np.eye(1), influence[:, : units.n_rows], external)
+
+
+def _coefficients(variable: ErrorProne, model: AdditiveModel) -> int:
+    known = model.mean_coef is None or not estimates_mean(variable.spec)
+    return 0 if known else len(np.asarray(model.mean_coef))
+
+
+def _products(
+    samples: tuple[Sample, Sample], models: tuple[AdditiveModel, AdditiveModel]
+) -> Floats:
+    """Products within rows, their degrees of freedom; those about the truth, their weight."""
+    width = min(len(sample.readings) for sample in samples)
+    errors, validated, chance = [], [], []
+    for sample, model in zip(samples, models, strict=True):
+        truth = np.full(len(sample.mean), np.nan) if sample.truth is None else sample.truth
+        expected = np.where(np.isnan(truth), sample.mean, truth).astype(np.float64)
+        if sample.mean_terms is not None:
+            rows = np.arange(len(expected))
+            expected = sample.mean_terms.at(rows, {model.name: expected}) @ np.asarray(
+                model.mean_coef
+            )
+        errors.append(sample.on_table(np.array(sample.readings[:width]) - expected, np.nan))
+        validated.append(sample.on_table(1.0 * ~np.isnan(truth), 0))
+        chance.append(1.0 if sample.selection is None else sample.selection)
+    both = ~np.isnan(errors[0] + errors[1])
+    first, second = (np.where(both, values, 0) for values in errors)
+    count = both.sum(axis=0)
+    between = first.sum(axis=0) * second.sum(axis=0) / np.maximum(count, 1)
+    share = validated[0] * validated[1] * (count > 0) / np.minimum(chance[0], chance[1])
+    return np.array(
+        [(first * second).sum(axis=0) - between, np.maximum(count - 1, 0), between, share]
+    )

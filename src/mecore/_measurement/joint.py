@@ -1,0 +1,103 @@
+"""The errors of all error-prone variables together, at given values of their parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mecore._measurement.additive import AdditiveModel
+from mecore._types import Column, Floats, Indices
+
+
+class Pair(NamedTuple):
+    """Two variables whose readings have correlated errors when taken on the same occasion."""
+
+    covariance: float
+    shared: Floats | None  # each row's number of such occasions; None if that is always 1
+
+
+@dataclass(frozen=True)
+class JointError:
+    names: tuple[str, ...]
+    models: tuple[AdditiveModel, ...]
+    pairs: dict[tuple[int, int], Pair] = field(default_factory=dict)
+
+    def readings(self) -> list[Column]:
+        """Each variable's unbiased mean reading, or its true value where that is taken."""
+        return [model.unbiased_mean() for model in self.models]
+
+    def taking_truth(self, which: Sequence[bool]) -> "JointError":
+        """The chosen variables are free of error in the rows where they were validated."""
+        models = (
+            m.taking_truth() if take else m for m, take in zip(self.models, which, strict=True)
+        )
+        return replace(self, models=tuple(models))
+
+    def only(self, variable: int) -> "JointError":
+        return JointError((self.names[variable],), (self.models[variable],))
+
+    @property
+    def correlated(self) -> bool:
+        return any(pair.covariance for pair in self.pairs.values())
+
+    @property
+    def independent(self) -> bool:
+        """Whether each variable's error is free of the others' errors and true values."""
+        return not self.correlated and not any(model.varies_with_others for model in self.models)
+
+    @property
+    def varies_with_truth(self) -> bool:
+        return any(model.varies_with_truth for model in self.models)
+
+    def count_patterns(self) -> list[Column]:
+        """Columns such that rows that agree in all of them have laws of the same shape."""
+        counts = [model.counts for model in self.models]
+        return [c for c in (*counts, *(p.shared for p in self.pairs.values())) if c is not None]
+
+    def patterns(self) -> list[Column]:
+        """Columns such that rows that agree in all of them have the same law."""
+        by_variance = [column for model in self.models for column in model.variance_patterns()]
+        return self.count_patterns() + by_variance
+
+    def counts(self, rows: Indices) -> Floats:
+        """A column of reading counts for each variable; infinite where the truth is taken."""
+        counts = np.ones((len(rows), len(self.models)))
+        for j, model in enumerate(self.models):
+            if model.counts is not None:
+                counts[:, j] = model.counts[rows]
+        return counts
+
+    def correlation(self, rows: Indices) -> Floats:
+        """Of the errors in each row's mean readings."""
+        counts, size = self.counts(rows), len(self.models)
+        correlation = np.tile(np.eye(size), (len(rows), 1, 1))
+        for (j, k), (covariance, shared) in self.pairs.items():
+            product = self.models[j].row_variance(rows) * self.models[k].row_variance(rows)
+            overlap = (1 if shared is None else shared[rows]) / np.sqrt(counts[:, j] * counts[:, k])
+            values = covariance * overlap / np.sqrt(np.where(product > 0, product, np.inf))
+            correlation[:, j, k] = correlation[:, k, j] = values
+        return correlation
+
+    def sd(self, rows: Indices) -> Floats:
+        """Of each row's mean readings on the true scale, if it is free of the true values.
+
+        It is negative where a negative slope mirrors the error.
+        """
+        variance = np.column_stack([model.row_variance(rows) for model in self.models])
+        slopes = [model.slope for model in self.models]
+        return np.sqrt(np.maximum(variance, 0) / self.counts(rows)) / slopes
+
+    def covariance(self, rows: Indices) -> Floats:
+        sd = self.sd(rows)
+        return sd[:, :, None] * self.correlation(rows) * sd[:, None, :]
+
+
+def mixing_matrix(correlation: Floats) -> Floats:
+    """Cholesky factors L, for errors that are L times independent ones. They may be singular."""
+    lower = np.zeros_like(correlation)
+    for j in range(correlation.shape[-1]):
+        rest = correlation[..., j:, j] - (lower[..., j:, :j] * lower[..., j : j + 1, :j]).sum(-1)
+        pivot = rest[..., :1]
+        lower[..., j:, j] = rest / np.sqrt(np.where(pivot > 1e-12, pivot, np.inf))
+    return lower

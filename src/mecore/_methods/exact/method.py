@@ -1,0 +1,105 @@
+"""When an exact corrected score exists, and its fit."""
+
+from dataclasses import dataclass
+from math import prod
+
+from mecore._exceptions import ConvergenceError
+from mecore._inference.blocks import Workers
+from mecore._inference.solver import RootLost
+from mecore._measurement.laws import Law, known_law
+from mecore._measurement.report import describe
+from mecore._measurement.specs import estimates_law
+from mecore._methods.base import Estimate, Method
+from mecore._methods.correction import Correction, finish_correction, start_correction
+from mecore._methods.exact.closed_forms import ClosedForm
+from mecore._methods.exact.polynomials import Polynomial, orders
+from mecore._methods.outcome.features import find_features
+from mecore._methods.outcome.terms import degrees
+from mecore._study import ErrorProne, Study
+from mecore.families import Gamma, Gaussian, InverseGaussian, Poisson
+
+_MOST_POINTS = 20_000
+
+
+@dataclass(frozen=True)
+class CorrectedScore(Method):
+    """The exact corrected score (Nakamura 1990), for any number of error-prone covariates.
+
+    It exists for linear and polynomial regression, and for Poisson, gamma and inverse Gaussian
+    regression with terms that are linear in the true values. The error's variance must not depend
+    on a true value.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> errors = {"sbp": me.Additive(["sbp1", "sbp2", "sbp3"])}
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "dbp1"])
+    >>> me.fit("dbp1 ~ sbp + I(sbp ** 2)", data, errors=errors, method=me.CorrectedScore()).method
+    'corrected_score'
+    """
+
+    _name = "corrected_score"
+
+    def _fit(self, study: Study, workers: Workers) -> Estimate:
+        if reason := obstacle(study):
+            raise ValueError(f"There is no exact corrected score {reason}. Use method='recs'.")
+        start = start_correction(study, workers)
+        parts = start.parts(start.fitted.error)
+        corrections: list[Correction]
+        if start.features is not None and start.features.linear:
+            corrections = [ClosedForm(part) for part in parts]
+        else:
+            corrections = [Polynomial(part, orders(study, _degrees(study))) for part in parts]
+        try:
+            fit = finish_correction(start, parts, corrections, workers)
+        except RootLost as lost:
+            raise ConvergenceError(
+                "The corrected score has no root that continues the uncorrected fit: it vanished "
+                f"at {lost.progress:.0%} of the correction. This happens when the error is large "
+                "for the size of the sample or the degree of the terms, or with an extreme "
+                "measurement. Check the error's size and look for outliers; try fewer terms, or "
+                "method='recs'."
+            ) from None
+        reports = describe(study, start.fitted, start.reliabilities)
+        return Estimate(self._name, *fit, errors=reports, naive=start.naive)
+
+
+def obstacle(study: Study) -> str | None:
+    """The end of the sentence "There is no exact corrected score ...", or None if there is one."""
+    if not isinstance(study.family, Gaussian | Poisson | Gamma | InverseGaussian):
+        return f"for the {study.family._name} family"
+    for variable, degree in zip(study.error_prone, degrees(study), strict=True):
+        terms = variable.main.variance_terms
+        if terms is not None and terms.on_truth.any():
+            return f"when the error variance of {variable.name!r} depends on a true value"
+        if degree is None:
+            return f"for terms that are not polynomials in {variable.name!r}"
+    features = find_features(study)
+    if isinstance(study.family, Gaussian):
+        return None if features is not None and features.linear else _polynomial_obstacle(study)
+    if features is None or not features.linear:
+        return f"for nonlinear terms in the {study.family._name} family"
+    for variable in study.error_prone:
+        law = _stated_law(variable)
+        if variable.spec.law == "t" or (law is not None and not law.has_generating_function):
+            return f"when the error in {variable.name!r} has heavy tails"
+    return None
+
+
+def _polynomial_obstacle(study: Study) -> str | None:
+    needed = orders(study, _degrees(study))
+    if prod(order + 1 for order in needed) > _MOST_POINTS:
+        return "for polynomials of so high a degree in so many variables"
+    for variable, order in zip(study.error_prone, needed, strict=True):
+        law = _stated_law(variable)
+        if order > 2 and (variable.spec.law == "t" or (law and law.moments(order) is None)):
+            return f"when the error in {variable.name!r} may lack moments of order {order}"
+    return None
+
+
+def _degrees(study: Study) -> list[int]:
+    return [degree or 0 for degree in degrees(study)]
+
+
+def _stated_law(variable: ErrorProne) -> Law | None:
+    return None if estimates_law(variable.spec) else known_law(variable.spec.law)

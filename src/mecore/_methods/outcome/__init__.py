@@ -1,0 +1,1 @@
+"""The outcome model, at the measurements or at other values: what the methods build on."""

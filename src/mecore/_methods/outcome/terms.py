@@ -1,0 +1,131 @@
+"""How the model's terms depend on the true values: their degree, and their domain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial import chebyshev
+
+from mecore._methods.outcome.user import UserModel
+from mecore._study import Study
+from mecore._types import Column, Floats, Indices
+
+_HIGHEST_DEGREE = 8
+_PROBES = 41
+_FAR_PROBES = np.linspace(-15, 15, 601)  # in SDs
+
+
+def columns_at(study: Study, rows: Indices, truths: Sequence[Column]) -> Floats:
+    """The transposed design of these rows, at these values of the error-prone variables."""
+    columns = study.terms.at(rows, dict(zip(study.terms.truth_names, truths, strict=True))).T
+    columns = np.require(columns, np.float64, ["C", "W"])
+    for j in np.flatnonzero(~study.terms.on_truth):
+        columns[j] = study.columns[j][rows]
+    return columns
+
+
+def telling_rows(study: Study) -> dict[int, int]:
+    """For each error-prone column, a row in which it is far from zero."""
+    columns = np.flatnonzero(study.terms.on_truth).tolist()
+    return {j: int(np.abs(study.columns[j]).argmax()) for j in columns}
+
+
+def degrees(study: Study) -> list[int | None]:
+    """The design's degree in each error-prone variable; None where it is no polynomial."""
+    if study.plain_columns is not None:
+        return [1] * len(study.error_prone)
+    rows = np.unique([*telling_rows(study).values(), 0, study.units.n_rows - 1])
+    return [_degree(study, j, rows) for j in range(len(study.error_prone))]
+
+
+def _degree(study: Study, variable: int, rows: Indices) -> int | None:
+    readings = study.error_prone[variable].main.mean
+    low, high = float(readings.min()), float(readings.max())
+    # Twice the readings' range, to expose a kink or the end of a domain near their edge.
+    at_rows = (2 * readings[rows] - low - high) / (2 * (high - low) or 1)
+    place = np.concatenate([np.linspace(-1, 1, _PROBES), at_rows])
+    truths = [np.repeat(v.main.mean[rows].astype(float), len(place)) for v in study.error_prone]
+    truths[variable] = np.tile((low + high) / 2 + (high - low) * place, len(rows))
+    try:
+        columns = columns_at(study, np.repeat(rows, len(place)), truths)
+    except ValueError:
+        return None
+    values = columns[study.terms.on_truth].reshape(-1, len(place)).T
+    if not np.isfinite(values).all():
+        return None
+    tolerance = 1e-10 * np.ptp(values, axis=0) + 1e-13 * np.abs(values).max(axis=0)
+    basis = np.linalg.qr(chebyshev.chebvander(place, _HIGHEST_DEGREE))[0]
+    for degree in range(1, _HIGHEST_DEGREE + 1):
+        part = basis[:, : degree + 1]
+        if (np.abs(values - part @ (part.T @ values)) <= tolerance).all():
+            return degree
+    return None
+
+
+def is_smooth(study: Study, user: UserModel, variable: int, mean: float, sd: float) -> bool:
+    """Whether a user's function has no hole, pole or kink as far as any node reaches."""
+    y = study.outcome.values
+    rows = np.repeat([y.argmin(), y.argmax()], len(_FAR_PROBES))
+    truths = [v.main.mean[rows].astype(np.float64) for v in study.error_prone]
+    truths[variable] = np.tile(mean + sd * _FAR_PROBES, 2)
+    values = user.at_origin(y[rows].astype(np.float64), columns_at(study, rows, truths).T)
+    if not np.isfinite(values).all():
+        return False
+    values = values.reshape(-1, len(_FAR_PROBES))
+    nearby = sliding_window_view(np.abs(values), 9, axis=1).max(axis=2)
+    # The floor is for a tail that has faded to rounding error.
+    floor = 1e-9 * np.abs(values[:, np.abs(_FAR_PROBES) < 2]).max()
+    return bool((np.abs(np.diff(values, 8)) <= 1e-4 * nearby + floor).all())
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Keeps true values within the range of the readings, where the model is known to be defined.
+
+    A correction is unbiased if the score is right wherever the true values lie. Beyond that it may
+    be anything, so a value that nears the edge is bent smoothly to stay inside.
+    """
+
+    limits: tuple[tuple[float, float, float] | None, ...]  # low, high and the width of the bend
+
+    def inside(self, variable: int, values: Column) -> Column:
+        if (limits := self.limits[variable]) is None:
+            return values
+        low, high, width = limits
+        core = np.clip(values.astype(np.float64), low + width, high - width)
+        return (
+            np.clip(core + width * np.tanh((values - core) / width), low, high) if width else core
+        )
+
+    @property
+    def is_everything(self) -> bool:
+        return not any(self.limits)
+
+
+def domain_of(
+    study: Study, readings: Sequence[Column], error_sd: Floats, unlimited: Sequence[bool]
+) -> Domain:
+    limits: list[tuple[float, float, float] | None] = []
+    for variable, values, sd, free in zip(
+        study.error_prone, readings, error_sd, unlimited, strict=True
+    ):
+        if free:
+            limits.append(None)
+            continue
+        known = [values] if variable.main.truth is None else [values, variable.main.truth]
+        low, high = min(map(np.nanmin, known)), max(map(np.nanmax, known))
+        limits.append((float(low), float(high), float(min(sd, (high - low) / 10))))
+    return Domain(tuple(limits))
+
+
+def require_defined(study: Study, columns: Floats, names: Sequence[str]) -> Floats:
+    """``names`` are the terms along the first axis of ``columns``."""
+    finite = np.isfinite(columns).reshape(len(columns), -1).all(axis=1)
+    if not finite.all():
+        raise ValueError(
+            f"The term {names[int(finite.argmin())]!r} is undefined at true values of "
+            f"{list(study.terms.truth_names)} that the error makes possible. Compute the term from "
+            "the measured columns and describe its error, or use a term that is defined throughout."
+        )
+    return columns

@@ -1,0 +1,145 @@
+"""The two ways to correct for several variables, and how each is best computed."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Self
+
+import numpy as np
+
+from mecore import _kernels
+from mecore._inference.blocks import Block, Workers, blocks_of
+from mecore._inference.equation import Equation
+from mecore._kernels.arguments import Predictors
+from mecore._measurement.joint import JointError
+from mecore._methods.correction import Part
+from mecore._methods.outcome.regression import CloudEquation, MomentEquation, cloud_blocks
+from mecore._methods.recs import tables
+from mecore._methods.recs.clouds import STEPS, GroupCloud, product_cloud
+from mecore._methods.recs.layouts import Shared
+from mecore._methods.recs.operators import Group
+from mecore._methods.recs.penalty import alpha_at
+from mecore._methods.recs.tables import TabulatedEquation, Term
+from mecore._types import Floats
+
+_MOST_PAIRED_OPERATORS = 16
+_ROWS_TO_REPAY_A_TABLE = 2000
+_CONVOLUTION_STEP = 0.06
+_CONVOLUTION_ROWS = 1024
+
+
+def has_linear_predictor(part: Part) -> bool:
+    features = part.regression.features
+    return features is not None and features.linear and part.regression.domain.is_everything
+
+
+def _can_tabulate(part: Part) -> bool:
+    features = part.regression.features
+    return has_linear_predictor(part) and features is not None and features.same_slopes
+
+
+@dataclass(frozen=True)
+class Joint:
+    """One operator and one ridge fit for all variables, as published."""
+
+    part: Part
+    group: Group
+    alpha: float
+    workers: Workers
+
+    @property
+    def _tabulated(self) -> bool:
+        return _can_tabulate(self.part) and self.group.layout is not None
+
+    @cached_property
+    def _cloud(self) -> GroupCloud:
+        return GroupCloud(self.group, self.part.readings)
+
+    def gcv_criterion(self, theta: Floats) -> Floats:
+        if self._tabulated:
+            return tables.gcv_criterion(self.part.regression, self.group, theta, self.workers)
+        return self._cloud.gcv_criterion(self.part.regression, theta, self.workers)
+
+    def equation(self, progress: float, dispersion: float) -> Equation:
+        regression, group = self.part.regression.with_dispersion(dispersion), self.group
+        alpha = alpha_at(self.alpha, progress)
+        if self._tabulated:
+            term = Term(list(range(len(group.error.models))), [group])
+            terms = [(term, [group.projection(group.common, alpha)])]
+            return TabulatedEquation(regression, terms, self.workers)
+        cloud, blocks = (
+            self._cloud.at(alpha),
+            cloud_blocks(len(self.part.readings[0]), self._cloud.cost),
+        )
+        return CloudEquation(regression, lambda block: cloud(block)[1], blocks)
+
+    def moved(self, part: Part, whole: JointError) -> Self:
+        group = self.group.moved(part.error, whole, part.regression.study.units, self.workers)
+        return replace(self, part=part, group=group)
+
+
+@dataclass(frozen=True)
+class Sequential:
+    """One variable's correction after another's, for independent errors.
+
+    The basis is the tensor product of the variables' own, each with the score at the reading as
+    one more member. The bias is then about the sum of the one-variable biases.
+    """
+
+    part: Part
+    groups: tuple[Group, ...]
+    alpha: float
+    workers: Workers
+
+    def equation(self, progress: float, dispersion: float) -> Equation:
+        regression, readings = self.part.regression.with_dispersion(dispersion), self.part.readings
+        alpha, n_rows = alpha_at(self.alpha, progress), len(readings[0])
+        if self._tabulated:
+            first, second = (group.projection(group.common, alpha) for group in self.groups)
+            terms = [
+                (Term([0], [self.groups[0]]), [first]),
+                (Term([1], [self.groups[1]]), [second]),
+                (Term([0, 1], list(self.groups)), [first, second]),
+            ]
+            return TabulatedEquation(regression, terms, self.workers)
+        clouds = [cloud.at(alpha) for cloud in self._clouds]
+        cost = max(cloud.cost for cloud in self._clouds)
+        if not has_linear_predictor(self.part):
+            size = max(prod(cloud.size for cloud in self._clouds), cost)
+            return CloudEquation(
+                regression, product_cloud(clouds, readings), cloud_blocks(n_rows, size)
+            )
+
+        def moments(rows: Predictors, block: Block) -> Floats:
+            each = [cloud(block)[1] for cloud in clouds]
+            points = [np.ravel(cloud.points.values) for cloud in each]
+            weights = [cloud.weights for cloud in each]
+            step = 1.25 * tables.predictor_step(rows.family)
+            return _kernels.convolution.moments(rows, points, weights, step)
+
+        size = min(cloud_blocks(n_rows, cost)[0].stop, _CONVOLUTION_ROWS)
+        return MomentEquation(regression, moments, blocks_of(n_rows, size))
+
+    def moved(self, part: Part, whole: JointError) -> Self:
+        units = part.regression.study.units
+        groups = tuple(
+            group.moved(part.error.only(j), whole.only(j), units, self.workers)
+            for j, group in enumerate(self.groups)
+        )
+        return replace(self, part=part, groups=groups)
+
+    @property
+    def _tabulated(self) -> bool:
+        layouts = [group.layout for group in self.groups]
+        if len(layouts) != 2 or not _can_tabulate(self.part):
+            return False
+        count = prod(len(item.examples) if isinstance(item, Shared) else np.inf for item in layouts)
+        return count <= min(
+            _MOST_PAIRED_OPERATORS, len(self.part.readings[0]) / _ROWS_TO_REPAY_A_TABLE
+        )
+
+    @cached_property
+    def _clouds(self) -> list[GroupCloud]:
+        step = _CONVOLUTION_STEP if has_linear_predictor(self.part) else STEPS[len(self.groups)]
+        pairs = zip(self.groups, self.part.readings, strict=True)
+        return [GroupCloud(group, [readings], step) for group, readings in pairs]

@@ -1,0 +1,110 @@
+"""RECS for any family, any terms and up to five error-prone covariates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mecore._exceptions import warn
+from mecore._inference.blocks import Workers
+from mecore._measurement.report import describe
+from mecore._methods.base import Estimate
+from mecore._methods.correction import Correction, Part, Start, finish_correction, start_correction
+from mecore._methods.recs.clouds import STEPS
+from mecore._methods.recs.forms import Joint, Sequential, has_linear_predictor
+from mecore._methods.recs.grids import Scaling
+from mecore._methods.recs.operators import Group, make_group, sample_scaling
+from mecore._methods.recs.penalty import best_alpha, explaining_failure
+from mecore._methods.recs.sizes import MOST_VARIABLES, Options, Sizes, resolve_sizes
+from mecore._study import Study
+
+_NOTABLE_SKEWNESS = 0.25
+
+
+def fit_general(study: Study, options: Options, workers: Workers) -> Estimate:
+    if len(study.error_prone) > MOST_VARIABLES:
+        raise ValueError(
+            f"RECS corrects at most {MOST_VARIABLES} error-prone covariates, and errors has "
+            f"{len(study.error_prone)}. method='corrected_score' takes any number, in linear, "
+            "Poisson and gamma regression."
+        )
+    start = start_correction(study, workers)
+    parts = start.parts(start.fitted.error)
+    sizes, alpha, corrections = _pose(start, parts, options, workers)
+    with explaining_failure(study, start.design, start.theta, alpha):
+        fit = finish_correction(start, parts, corrections, workers)
+    return Estimate(
+        "recs",
+        *fit,
+        options={**sizes._asdict(), "alpha": alpha},
+        errors=describe(study, start.fitted, start.reliabilities),
+        naive=start.naive,
+    )
+
+
+def _pose(
+    start: Start, parts: list[Part], options: Options, workers: Workers
+) -> tuple[Sizes, float, list[Correction]]:
+    """Choose the basis, the form and the penalty."""
+    error, size, count = start.fitted.error, start.study.units.size, len(start.readings)
+    splines, spline_alpha = options.wants_splines(size), options.spline_penalty(size)
+    in_sequence = (
+        count > 1 and error.independent and (count in STEPS or has_linear_predictor(parts[0]))
+    )
+
+    def sequential() -> tuple[Sizes, float, list[Correction]]:
+        sizes = resolve_sizes(options, "spline", 1)
+        groups = zip(
+            *(_groups(start, parts, [j], sizes, workers) for j in range(count)), strict=True
+        )
+        pairs = zip(parts, groups, strict=True)
+        return sizes, spline_alpha, [Sequential(*pair, spline_alpha, workers) for pair in pairs]
+
+    def joint(basis: str) -> tuple[Sizes, list[Joint]]:
+        sizes = resolve_sizes(options, basis, count)
+        pairs = zip(parts, _groups(start, parts, list(range(count)), sizes, workers), strict=True)
+        return sizes, [Joint(*pair, spline_alpha, workers) for pair in pairs]
+
+    if in_sequence and (splines or (options.basis == "auto" and count > 2)):
+        return sequential()
+    if splines and count <= 2:
+        sizes, forms = joint("spline")
+        if count == 1 or all(form.group.layout is not None for form in forms):
+            return sizes, spline_alpha, list(forms)
+    if options.basis == "spline":
+        raise ValueError(
+            f"The spline basis cannot serve the errors in {list(error.names)}. It needs "
+            "independent errors (with linear terms, past three variables), or two variables whose "
+            "error variances differ between rows through one number at most. Use basis='auto'."
+        )
+    sizes, forms = joint("hermite")
+    if in_sequence and options.basis == "auto" and forms[0].group.layout is None:
+        return sequential()
+    if splines:
+        _warn_if_skewed(start)
+    alpha = options.alpha or best_alpha(forms[0].gcv_criterion(start.theta))
+    return sizes, alpha, [replace(form, alpha=alpha) for form in forms]
+
+
+def _groups(
+    start: Start, parts: list[Part], variables: list[int], sizes: Sizes, workers: Workers
+) -> list[Group]:
+    """For each part, these variables' group. All have the same grid."""
+    units, spread = start.study.units, start.spread
+    scaling = sample_scaling(spread.mean, spread.covariance.diagonal(), units.size)
+    scaling = Scaling(scaling.centre[variables], scaling.scale[variables])
+    errors = [part.error if len(variables) > 1 else part.error.only(variables[0]) for part in parts]
+    readings, error_sd = [start.readings[j] for j in variables], start.error_sd[variables]
+    first = make_group(errors[0], readings, scaling, error_sd, sizes, units, workers)
+    return [first, *map(first.with_error, errors[1:])]
+
+
+def _warn_if_skewed(start: Start) -> None:
+    spread, weights = start.spread, start.study.units.weights
+    for j, (name, values) in enumerate(zip(start.fitted.error.names, start.readings, strict=True)):
+        third = np.average((values - spread.mean[j]) ** 3, weights=weights)
+        if abs(skewness := third / spread.covariance[j, j] ** 1.5) > _NOTABLE_SKEWNESS:
+            warn(
+                f"These errors need the polynomial basis, and {name!r} has skewness "
+                f"{skewness:.2f}. Expect a bias of a few percent that does not shrink with the "
+                "sample. A transform of the measurements that removes the skewness avoids it."
+            )

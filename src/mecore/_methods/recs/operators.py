@@ -1,0 +1,221 @@
+"""The part of the correction that is free of the outcome model: operators and their ridge fits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mecore import _kernels
+from mecore._inference.blocks import Block, Workers
+from mecore._inference.moments import mean_and_covariance
+from mecore._kernels.arguments import Factor, Operators
+from mecore._measurement.joint import JointError, mixing_matrix
+from mecore._measurement.rules import Rule
+from mecore._methods.recs.grids import (
+    Grid,
+    Scaling,
+    dense_values,
+    hermite_grid,
+    spline_grid,
+    tensor,
+)
+from mecore._methods.recs.layouts import Interpolated, Layout, Shared, choose_layout, own_operators
+from mecore._methods.recs.sizes import Sizes
+from mecore._study import Units
+from mecore._types import Column, Floats, Indices
+
+# Most nodes of a product rule lie in its corners and weigh next to nothing.
+_NEGLIGIBLE_WEIGHT = {2: 1e-11, 3: 1e-8, 4: 1e-7, 5: 1e-7}
+
+
+class OperatorSet(NamedTuple):
+    operators: Operators
+    images: Floats  # of the basis functions
+    position: Floats | None
+    run: int
+    first_row: int = 0  # the row that ``position`` starts with
+
+    def positions(self, block: Block) -> Floats | None:
+        if self.position is None:
+            return None
+        return self.position[block.start - self.first_row : block.stop - self.first_row]
+
+    def nearest(self, block: Block) -> Indices:
+        """Each row's operator, or the nearest of those it is interpolated from."""
+        position = self.positions(block)
+        if position is None:
+            return np.zeros(block.stop - block.start, np.intp)
+        return np.rint(position).astype(np.intp)
+
+    def factors(self, block: Block) -> list[Factor]:
+        position, count = self.positions(block), len(self.images)
+        if position is None:
+            return []
+        if self.run > 1:
+            return [Factor(*_kernels.mixing.stencils(position, self.run, count), count)]
+        return [Factor(position.astype(np.intc), np.ones((1, len(position))), count)]
+
+
+@dataclass(frozen=True)
+class Group:
+    """Variables that one operator corrects jointly."""
+
+    error: JointError
+    grid: Grid
+    layout: Layout
+    placed_on: Scaling
+
+    @cached_property
+    def common(self) -> OperatorSet:
+        assert self.layout is not None
+        return self._operator_set(self.layout)
+
+    def own(self, block: Block) -> OperatorSet:
+        return self._operator_set(own_operators(block.rows))._replace(first_row=block.start)
+
+    def projection(self, given: OperatorSet, alpha: float) -> Floats:
+        grid = self.grid
+        return _kernels.operators.ridge_projections(
+            given.images, grid.weights, alpha * grid.penalty
+        )
+
+    def factors(self, given: OperatorSet, readings: Sequence[Column], block: Block) -> list[Factor]:
+        """How each row mixes the rows of a projection, over all operators."""
+        at_rows = [column[block.rows].astype(np.float64, copy=False) for column in readings]
+        return given.factors(block) + self.grid.factors(at_rows)
+
+    def with_error(self, error: JointError) -> "Group":
+        """The same grid for rows with other laws."""
+        return replace(self, error=error, layout=_layout(error, self.grid, self.placed_on))
+
+    def moved(
+        self, error: JointError, whole: JointError, units: Units, workers: Workers
+    ) -> "Group":
+        """Under slightly different parameters. The grid follows the readings of ``whole``."""
+        if all(model.mean_coef is None for model in error.models):
+            return replace(self, error=error)
+        mean, covariance = mean_and_covariance(whole.readings(), units.weights, workers)
+        scaling = sample_scaling(mean, covariance.diagonal(), units.size)
+        return Group(error, self.grid.moved(self.placed_on, scaling), self.layout, scaling)
+
+    def _operator_set(self, layout: Shared | Interpolated) -> OperatorSet:
+        error, grid = self.error, self.grid
+        variance, examples, position, run = layout.assign(error, _named_nodes(error, grid))
+        counts = error.counts(examples)
+        # A negative slope mirrors the error, which matters if its law is skewed.
+        unit = grid.axes.scale * [model.slope for model in error.models]
+        sd = np.sqrt(np.maximum(variance, 0) / counts[:, None]) / unit
+        on_axes = [
+            Operators(
+                np.ascontiguousarray(grid.nodes[:, j : j + 1]),
+                np.ascontiguousarray(sd[..., j : j + 1]),
+                *self._rules([j], counts[:, j : j + 1], None),
+            )
+            for j in range(len(unit))
+        ]
+        if len(on_axes) == 1:
+            images = _kernels.operators.basis_images(grid.bases[0], on_axes[0])
+            return OperatorSet(on_axes[0], images, position, run)
+        correlation = error.correlation(examples) if error.correlated else None
+        operators = Operators(grid.nodes, sd, *self._rules(range(len(unit)), counts, correlation))
+        if correlation is None:
+            each = zip(grid.bases, on_axes, grid.members.T, strict=True)
+            images = np.prod([_kernels.operators.basis_images(b, o)[:, m] for b, o, m in each], 0)
+        else:
+            images = np.array([_joint_images(grid, operators, g) for g in range(len(sd))])
+        return OperatorSet(operators, np.ascontiguousarray(images), position, run)
+
+    def _rules(
+        self, variables: Sequence[int], counts: Floats, correlation: Floats | None
+    ) -> tuple[Indices, Floats, Floats]:
+        """The inner rule of each operator, and the nodes and weights of each distinct rule."""
+        index: dict[tuple[float, ...], int] = {}
+        keys = (
+            counts
+            if correlation is None
+            else np.hstack([counts, correlation.reshape(len(counts), -1)])
+        )
+        which = np.array(
+            [index.setdefault(tuple(key), len(index)) for key in keys.tolist()], np.intp
+        )
+        size, grid, rules = len(variables), self.grid, []
+        for key in index:
+            each = [
+                self.error.models[j].law.rule(grid.n_inner, grid.is_spline, int(count))
+                if count < np.inf
+                else Rule(np.zeros(1), np.ones(1))
+                for j, count in zip(variables, key, strict=False)
+            ]
+            rules.append(_product_rule(each, key[size:]))
+        nodes = np.zeros((len(rules), max(len(rule.weights) for rule in rules), size))
+        weights = np.zeros(nodes.shape[:2])
+        for r, rule in enumerate(rules):
+            nodes[r, : len(rule.weights)], weights[r, : len(rule.weights)] = rule
+        return which, nodes, weights
+
+
+def make_group(
+    error: JointError,
+    readings: Sequence[Column],
+    scaling: Scaling,
+    error_sd: Floats,
+    sizes: Sizes,
+    units: Units,
+    workers: Workers,
+    axes: Scaling | None = None,
+) -> Group:
+    """``scaling`` has the mean and SD of the readings. It is also the default for ``axes``."""
+    if sizes.basis == "spline":
+        grid = spline_grid(
+            sizes, readings, units.weights, scaling, error_sd, axes or scaling, workers
+        )
+    else:
+        grid = hermite_grid(sizes, scaling, axes or scaling)
+    return Group(error, grid, _layout(error, grid, scaling), scaling)
+
+
+def sample_scaling(mean: Floats, variance: Floats, size: float) -> Scaling:
+    return Scaling(mean, np.sqrt(variance * (size / (size - 1))))
+
+
+def _layout(error: JointError, grid: Grid, scaling: Scaling) -> Layout:
+    return choose_layout(error, _named_nodes(error, grid), scaling.scale)
+
+
+def _named_nodes(error: JointError, grid: Grid) -> dict[str, Floats]:
+    return dict(zip(error.names, grid.true_values, strict=True))
+
+
+def _product_rule(rules: list[Rule], correlation: tuple[float, ...]) -> Rule:
+    if len(rules) == 1:
+        return Rule(rules[0].nodes[:, None], rules[0].weights)
+    weights = tensor([rule.weights for rule in rules]).prod(axis=1)
+    kept = weights > _NEGLIGIBLE_WEIGHT[len(rules)]
+    nodes, weights = (
+        tensor([rule.nodes for rule in rules])[kept],
+        weights[kept] / weights[kept].sum(),
+    )
+    nodes -= weights @ nodes
+    if correlation:
+        nodes = nodes @ mixing_matrix(np.reshape(correlation, (len(rules), -1))).T
+    return Rule(nodes, weights)
+
+
+def _joint_images(grid: Grid, operators: Operators, g: int) -> Floats:
+    """A psi for errors that are correlated, so that it is no product over the variables."""
+    rule, n_outer = operators.rule[g], len(operators.outer)
+    readings = operators.outer[:, None] + operators.sd[g][:, None] * operators.inner_nodes[rule]
+    *leading, last = (
+        dense_values(basis, readings[..., j].ravel()).reshape(basis.size, n_outer, -1)
+        for j, basis in enumerate(grid.bases)
+    )
+    last = (last * operators.inner_weights[rule]).transpose(1, 0, 2)
+    images = np.empty((len(grid.members), n_outer))
+    heads, which = np.unique(grid.members[:, :-1], axis=0, return_inverse=True)
+    for h, head in enumerate(heads):
+        product = np.prod([values[m] for values, m in zip(leading, head, strict=True)], axis=0)
+        members = which.ravel() == h
+        images[members] = (last @ product[..., None])[:, grid.members[members, -1], 0].T
+    return images

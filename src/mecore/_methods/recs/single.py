@@ -1,0 +1,79 @@
+"""RECS through the fused kernel: a canonical family, and one covariate that enters as itself."""
+
+import numpy as np
+
+from mecore._inference.blocks import Workers
+from mecore._inference.equation import Equation
+from mecore._inference.solver import follow_root
+from mecore._measurement.joint import JointError
+from mecore._measurement.reliability import Spread, assess
+from mecore._measurement.report import describe
+from mecore._measurement.stage import fit_errors
+from mecore._methods.base import Estimate
+from mecore._methods.correction import columns_of, error_sd, two_stage_sandwich, validated_share
+from mecore._methods.naive import fit_naive
+from mecore._methods.outcome.design import standardise
+from mecore._methods.outcome.likelihood import in_user_units, maximum_likelihood
+from mecore._methods.recs.grids import Scaling
+from mecore._methods.recs.operators import make_group, sample_scaling
+from mecore._methods.recs.penalty import alpha_at, best_alpha, explaining_failure
+from mecore._methods.recs.single_equation import Problem
+from mecore._methods.recs.single_gcv import gcv_criterion
+from mecore._methods.recs.sizes import Options, resolve_sizes
+from mecore._study import Study
+from mecore.families import Binomial, Gaussian, Poisson
+
+
+def is_single(study: Study) -> bool:
+    canonical = study.family in (Gaussian(), Binomial(), Poisson())
+    return canonical and len(study.error_prone) == 1 and study.plain_columns is not None
+
+
+def fit_single(study: Study, options: Options, workers: Workers) -> Estimate:
+    assert study.plain_columns is not None
+    (column,), sample, units = study.plain_columns, study.error_prone[0].main, study.units
+    sizes = resolve_sizes(options, "spline" if options.wants_splines(units.size) else "hermite", 1)
+    design = naive_design = standardise(study, workers, column)
+    fitted = fit_errors(study)
+    readings = fitted.error.readings()
+    if fitted.error.models[0].mean_coef is not None:
+        design = standardise(study, workers, column, columns_of(study, readings))
+    mean, variance, residual = np.array(design.spread).reshape(3, 1, 1)
+    spread = Spread(mean[0], variance, residual)
+    reliabilities = assess(study, fitted.error, readings, spread)
+
+    start, _, naive = fit_naive(naive_design, study, workers)
+    if sample.truth is not None:
+        design = design.with_rows(truth=sample.truth, share=validated_share(sample))
+    if design is not naive_design:
+        start = maximum_likelihood(design, study, workers)[0]
+
+    rows, scaling = design.rows, sample_scaling(mean[0], variance[0], units.size)
+    axes, noise = Scaling(rows.centre[-1:], rows.scale[-1:]), error_sd(spread, reliabilities)
+    group = make_group(fitted.error, readings, scaling, noise, sizes, units, workers, axes)
+    problem = Problem(rows, group, workers)
+    if sizes.basis == "spline":
+        alpha = options.spline_penalty(units.size)
+    else:
+        alpha = options.alpha or best_alpha(gcv_criterion(problem, start))
+
+    def under(error: JointError) -> Equation:
+        its_rows = rows._replace(columns=(*rows.columns[:-1], error.readings()[0]))
+        return Problem(its_rows, group.moved(error, error, units, workers), workers).equation(alpha)
+
+    with explaining_failure(study, design, start, alpha):
+        final = problem.equation(alpha)
+        theta = follow_root(
+            lambda progress: problem.equation(alpha_at(alpha, progress)) if progress < 1 else final,
+            start,
+            design.metric,
+            workers,
+        )
+    root = two_stage_sandwich(final, under, theta, fitted, workers)
+    return Estimate(
+        "recs",
+        *in_user_units(design, study, root),
+        options={**sizes._asdict(), "alpha": alpha},
+        errors=describe(study, fitted, reliabilities),
+        naive=naive,
+    )

@@ -1,0 +1,91 @@
+"""The fused kernel's equation: a canonical family, and one covariate that enters as itself."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from mecore import _kernels
+from mecore._inference.blocks import Block, Workers, block_size, blocks_of
+from mecore._inference.equation import BlockSums, Equation, Sums
+from mecore._kernels.arguments import Correction, Rows
+from mecore._methods.recs.operators import Group, OperatorSet
+from mecore._methods.recs.single_tables import Tabulator
+from mecore._types import Floats
+
+# These keep a block near 10 ms, so that Ctrl-C is felt at once and work arrays stay small.
+_OWN_OPERATOR_NODES = 2**21
+_DIRECT_NODES = 2**24
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that the corrected score depends on, apart from the penalty and the coefficients."""
+
+    rows: Rows
+    group: Group
+    workers: Workers
+
+    def equation(self, alpha: float) -> Equation:
+        if self.group.layout is None:
+            return _OwnOperators(self, alpha)
+        return _CommonOperators(self, self.correction(self.group.common, alpha))
+
+    @cached_property
+    def tabulator(self) -> Tabulator:
+        return Tabulator(self.rows)
+
+    def correction(self, given: OperatorSet, alpha: float) -> Correction:
+        basis, projection = self.group.grid.bases[0], self.group.projection(given, alpha)
+        return Correction(basis, given.operators, projection, given.position, given.run)
+
+    def own_operator_blocks(self) -> list[Block]:
+        return self._blocks_within(_OWN_OPERATOR_NODES)
+
+    def direct_blocks(self) -> list[Block]:
+        return self._blocks_within(_DIRECT_NODES)
+
+    def _blocks_within(self, nodes: int) -> list[Block]:
+        size = nodes // (len(self.group.grid.weights) * self.group.grid.n_inner)
+        return blocks_of(len(self.rows.outcome), min(size, 2**14))
+
+
+@dataclass(frozen=True)
+class _CommonOperators:
+    problem: Problem
+    correction: Correction
+
+    @property
+    def blocks(self) -> list[Block]:
+        rows = self.problem.rows
+        if len(self.correction.projection) > 64 and self.correction.run == 1:
+            return self.problem.direct_blocks()  # so many operators may get no table
+        return blocks_of(len(rows.outcome), block_size(len(rows.columns)))
+
+    def at(self, theta: Floats) -> BlockSums:
+        rows, (basis, operators, projection, position, run, _) = self.problem.rows, self.correction
+        table = self.problem.tabulator.table(self.correction, theta, self.problem.workers)
+
+        def block_sums(block: Block, out: Floats | None) -> Sums:
+            its_positions = None if position is None else position[block.rows]
+            correction = Correction(basis, operators, projection, its_positions, run, table)
+            return Sums(*_kernels.scores.score_sums(rows, theta, correction, *block, out))
+
+        return block_sums
+
+
+@dataclass(frozen=True)
+class _OwnOperators:
+    problem: Problem
+    alpha: float
+
+    @property
+    def blocks(self) -> list[Block]:
+        return self.problem.own_operator_blocks()
+
+    def at(self, theta: Floats) -> BlockSums:
+        problem = self.problem
+
+        def block_sums(block: Block, out: Floats | None) -> Sums:
+            correction = problem.correction(problem.group.own(block), self.alpha)
+            return Sums(*_kernels.scores.score_sums(problem.rows, theta, correction, *block, out))
+
+        return block_sums
