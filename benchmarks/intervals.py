@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from common import chosen, print_table, verdict
 from scipy.special import expit
+from scipy.stats import skewnorm
 from threadpoolctl import threadpool_limits
 
 import mecore as me
@@ -93,23 +94,59 @@ def empirical_law(rng, x, data):
     return external(rng, x, data, measure, law="empirical")
 
 
+def correlated(rng, x, data):
+    """z is read twice as well."""
+    errors = rng.multivariate_normal([0, 0], [[0.5, 0.2], [0.2, 0.4]], (2, N))
+    columns = {f"w{j}": x + errors[j, :, 0] for j in (0, 1)}
+    columns |= {f"v{j}": data["z"] + errors[j, :, 1] for j in (0, 1)}
+    del data["z"]
+    return columns, {("x", "z"): me.Additive([["w0", "w1"], ["v0", "v1"]])}, None
+
+
+def skew_normal_law(rng, x, data):
+    def measure(rng, x):
+        return x + SD * (
+            skewnorm.rvs(4, size=len(x), random_state=rng) - skewnorm.mean(4)
+        ) / skewnorm.std(4)
+
+    return external(rng, x, data, measure, law="skewnormal")
+
+
+# Each has a family, a method, a way to draw the outcome from the linear predictor, and more terms.
+MODELS = {
+    "probit": ("probit", "recs", lambda rng, eta: rng.normal(eta) > 0, ""),
+    "interaction": ("binomial", "recs", lambda rng, eta: rng.random(N) < expit(eta), " + x:z"),
+    "exact_linear": ("gaussian", "corrected_score", lambda rng, eta: rng.normal(eta), ""),
+    "exact_quadratic": (
+        "gaussian",
+        "corrected_score",
+        lambda rng, eta: rng.normal(eta),
+        " + I(x ** 2)",
+    ),
+    "exact_gamma": ("gamma", "corrected_score", lambda rng, eta: rng.gamma(4, np.exp(eta) / 4), ""),
+}
 DESIGNS = {
     design.__name__: design
     for design in (
         *(known, sd_per_row, reliability, replicates, internal, selection, external),
         *(external_replicates, biased, heteroscedastic, differential, empirical_law),
+        *(skew_normal_law, correlated),
     )
-}
+} | dict.fromkeys(MODELS, replicates)
 
 
 def one_run(name, seed):
     rng = np.random.default_rng([seed, *name.encode()])
     x, data = population(rng)
     columns, spec, validation = DESIGNS[name](rng, x, data)
+    family, method, draw, terms = MODELS.get(name, ("binomial", "recs", None, ""))
+    if draw is not None:
+        data["y"] = draw(rng, x + 0.5 * data["z"] - 0.5)
+    errors = spec if isinstance(spec, dict) else {"x": spec}
     try:
         with warnings.catch_warnings(action="ignore", category=me.MecoreWarning):
-            options = {"family": "binomial", "errors": {"x": spec}, "validation": validation}
-            fit = me.fit("y ~ x + z", data | columns, **options)
+            options = {"family": family, "method": method, "validation": validation}
+            fit = me.fit(f"y ~ x + z{terms}", data | columns, errors=errors, **options)
     except me.ConvergenceError:
         return np.nan, np.nan
     return fit.params["x"], fit.bse["x"]

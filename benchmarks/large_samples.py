@@ -40,6 +40,34 @@ def one_covariate(draw_x, draw_error, variance, by_size=0.0):
     return case
 
 
+def several(count, draw_x=normal, correlation=0.0, n=200_000):
+    def case(rng):
+        names, X = [f"x{j + 1}" for j in range(count)], draw_x(rng, (count, n))
+        X[1:] = 0.3 * X[0] + 0.91**0.5 * X[1:]
+        covariance = 0.5 * (correlation + (1 - correlation) * np.eye(count))
+        W = X + rng.multivariate_normal(np.zeros(count), covariance, n).T
+        data = {"y": binary(rng, X.sum(axis=0)), **dict(zip(names, W, strict=True))}
+        errors = {tuple(names): me.Additive(variance=covariance)}
+        fit = me.fit(f"y ~ {'+'.join(names)}", data, family="binomial", errors=errors, threads=2)
+        return fit, dict.fromkeys(names, 1)
+
+    return case
+
+
+def model(terms, family, outcome, truth):
+    def case(rng, n=200_000):
+        x, z = rng.normal(size=(2, n))
+        data = {"y": outcome(rng, x, z), "x": rng.normal(x, 0.5**0.5), "z": z}
+        errors = {"x": me.Additive(variance=0.5)}
+        return me.fit(f"y ~ {terms}", data, family=family, errors=errors, threads=2), truth
+
+    return case
+
+
+def growth(params, X):
+    return params[0] * expit(params[1] * X[:, 0])
+
+
 CASES = {
     "normal": one_covariate(normal, normal, 1),
     "lognormal_x": one_covariate(lognormal, normal, 0.5),
@@ -48,6 +76,33 @@ CASES = {
     "laplace_error": one_covariate(normal, laplace, 1),
     "heteroscedastic": one_covariate(normal, normal, 0.7, 0.35),
     "heteroscedastic_lognormal_x": one_covariate(lognormal, normal, 0.3, 0.25),
+    "two_lognormal_x": several(2, lognormal, n=1_000_000),
+    "two_correlated_errors": several(2, correlation=0.4),
+    "two_correlated_errors_modchi_x": several(2, modchi, 0.4, n=1_000_000),
+    "three": several(3),
+    "three_correlated_errors": several(3, correlation=0.3),
+    "interaction": model(
+        "x * z", "binomial", lambda rng, x, z: binary(rng, x + z + x * z / 2), {"x": 1, "x:z": 0.5}
+    ),
+    "quadratic": model(
+        "x + I(x ** 2)",
+        "binomial",
+        lambda rng, x, z: binary(rng, x - 0.3 * x**2),
+        {"x": 1, "I(x ** 2)": -0.3},
+    ),
+    "probit": model("x + z", "probit", lambda rng, x, z: rng.normal(x + z) > 0, {"x": 1}),
+    "negative_binomial": model(
+        "x + z",
+        "negative_binomial",
+        lambda rng, x, z: rng.negative_binomial(2, expit(-0.6 * x - 0.3 * z)),
+        {"x": 0.6},
+    ),
+    "nonlinear_mean": model(
+        "0 + x",
+        me.families.Nonlinear(growth, {"top": 2, "rate": 1}),
+        lambda rng, x, z: rng.normal(3 * expit(1.5 * x), 0.3),
+        {"top": 3, "rate": 1.5},
+    ),
 }
 
 

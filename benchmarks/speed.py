@@ -1,7 +1,10 @@
 """Time and memory of corrected fits, with standard errors, against peers' uncorrected fits."""
 
+import runpy
 import tracemalloc
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import statsmodels.api as sm
@@ -73,7 +76,43 @@ def memory():
     return "extra memory, n = 10,000,000", *sizes, f"{ratio:.2f}", "at most 1", verdict(ratio <= 1)
 
 
-CASES = {case.__name__: case for case in (known_sd, sd_per_row, small, two_threads, memory)}
+def two_covariates():
+    return against_scikit_learn("two error-prone covariates, n = 1,000,000", 6, n_noisy=2)
+
+
+def published(name, limit):
+    """Against the twin of the tests, which has a quarter of the inner nodes here."""
+    scenario = me.simulate.scenario(name)
+    draws = [scenario.draw(seed)[0] for seed in range(20)]
+    matrices = [(data["y"], np.column_stack([data["w1"], data["w2"], data["z"]])) for data in draws]
+    errors = {key: replace(spec, measured=None) for key, spec in scenario.errors.items()}
+    options = {"family": "binomial", "errors": errors, "names": ["x1", "x2", "z"]}
+    fits = [partial(me.fit_arrays, *arrays, **options) for arrays in matrices]
+    mine = np.median(time_in_turn(*fits, rounds=3))
+    twin = time_in_turn(partial(twin_fit, *matrices[0], name == "C2"), rounds=1)[0]
+    times = f"{1e3 * mine:,.1f} ms", f"NumPy twin, {1e3 * twin:,.0f} ms", f"{mine / twin:.4f}"
+    return f"scenario {name}", *times, f"at most {limit} ms", verdict(1e3 * mine <= limit)
+
+
+def twin_fit(y, X, heteroscedastic):
+    twins = runpy.run_path(str(Path(__file__).parents[1] / "tests/twins.py"))
+    W, z, (unit, weights) = X[:, :2], X[:, 2], twins["normal_rule"](10, 2)
+
+    def readings_at(i, nodes):
+        variance = 0.4 + 0.25 * (abs(nodes).sum(axis=1) + abs(z[i])) if heteroscedastic else [1]
+        return nodes[:, None] + np.sqrt(variance)[:, None, None] * unit, weights
+
+    score = twins["glm_score"]("binomial", y, lambda i, x: (1, x[..., 0], x[..., 1], z[i]))
+    form = twins["hermite_form"](W, n_outer=10)
+    return twins["m_estimate"](
+        twins["corrected_scores"](score, W, form, readings_at, 0.01), [1] * 4
+    )
+
+
+CASES = {
+    case.__name__: case
+    for case in (known_sd, sd_per_row, small, two_threads, memory, two_covariates)
+} | {"C1": partial(published, "C1", 20), "C2": partial(published, "C2", 300)}
 
 if __name__ == "__main__":
     names = chosen(CASES, __doc__)

@@ -15,6 +15,9 @@ METHODS = {
     "spline": ("binomial", me.RECS("spline")),
     "recs_poisson": ("poisson", "recs"),
     "recs_gaussian": ("gaussian", "recs"),
+    "recs_probit": ("probit", "recs"),
+    "exact_poisson": ("poisson", "corrected_score"),
+    "exact_gaussian": ("gaussian", "corrected_score"),
 }
 DESIGNS = {
     "known": me.Additive("w", variance="variance"),
@@ -39,7 +42,7 @@ def fit_with(request):
         if spec.mean is not None:
             data = data.assign(x=data.x_some)
         options |= {"family": family, "errors": {"x": spec}, "method": method}
-        return me.fit(f"{OUTCOMES[family]} ~ x + z + group", data, **options)
+        return me.fit(f"{OUTCOMES.get(family, 'event')} ~ x + z + group", data, **options)
 
     return fit
 

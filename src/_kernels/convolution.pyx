@@ -12,9 +12,11 @@ from libc.string cimport memset
 
 from mecore._kernels.families cimport likelihood_terms
 from mecore._kernels.inputs cimport allocate, require
-from mecore._kernels.lagrange cimport STENCIL, stencil
+from mecore._kernels.lagrange cimport RUN, STENCIL, correlate, stencil
 from mecore._kernels.moments cimport curvature_slot, square_slot
-from mecore._kernels.vector cimport clamp, quad, quad_fill, quad_fma, quad_load, quad_store
+from mecore._kernels.vector cimport (
+    clamp, quad, quad_fill, quad_fma, quad_load, quad_mul, quad_of, quad_store,
+)
 
 
 cdef enum:
@@ -22,7 +24,6 @@ cdef enum:
     MOST_SLOTS = 28
     MOST_CELLS = 2048  # for each feature; past it the step widens
     ROOM = MOST_CELLS + 4 * STENCIL
-    RUN = 16  # outputs that are summed at once, and so may be written past the end
 
 
 cdef struct Cloud:
@@ -60,7 +61,7 @@ def moments(at_rows, points, weights, double step):
 
     cdef list arena = []
     cdef Py_ssize_t stride = count * ROOM + 2 * RUN
-    cdef double* measures = <double*>allocate(arena, 3 * count * ROOM)
+    cdef double* measures = <double*>allocate(arena, 4 * count * ROOM)
     cdef double* inputs = <double*>allocate(arena, 3 * stride)
     cdef double* current = <double*>allocate(arena, MOST_SLOTS * stride)
     cdef double* following = <double*>allocate(arena, MOST_SLOTS * stride)
@@ -79,7 +80,7 @@ def moments(at_rows, points, weights, double step):
             length, origin = 1, 0
             for t in range(count):
                 origin += spread(
-                    &clouds[t], i, own[t, i], slopes[t, i] / width, measures + 3 * t * ROOM,
+                    &clouds[t], i, own[t, i], slopes[t, i] / width, measures + 4 * t * ROOM,
                     &cells[t],
                 )
                 length += cells[t] - 1
@@ -97,7 +98,7 @@ def moments(at_rows, points, weights, double step):
             for t in range(count):
                 length -= cells[t] - 1
                 n_partials = sum_out(
-                    t + 1, measures + 3 * t * ROOM, cells[t], partials, n_partials,
+                    t + 1, measures + 4 * t * ROOM, cells[t], partials, n_partials,
                     current, following, stride, length,
                 )
                 current, following = following, current
@@ -119,25 +120,28 @@ cdef inline Py_ssize_t slot_of(Partial partial, Py_ssize_t count) noexcept nogil
 cdef Py_ssize_t spread(
     const Cloud* cloud, Py_ssize_t i, double own, double per_unit, double* out, Py_ssize_t* size_out
 ) noexcept nogil:
-    """Put the weights times 1, distance and its square on the grid; returns the row's own cell."""
+    """A quad per cell: the weights times 1, distance and its square. Returns the row's cell."""
     cdef double first = per_unit * (cloud.points[0] - own)
     cdef double last = per_unit * (cloud.points[cloud.size - 1] - own)
     cdef Py_ssize_t origin = <Py_ssize_t>clamp(-min(first, last), 0, MOST_CELLS) + 4
     cdef Py_ssize_t size = origin + <Py_ssize_t>clamp(max(first, last), 0, MOST_CELLS) + 5
-    cdef Py_ssize_t g, power, cell, s
+    cdef Py_ssize_t g, s
     cdef double[STENCIL] mix
-    cdef double distance, weight
+    cdef double distance
+    cdef double* cell
+    cdef quad powers
     size = min(size, ROOM)
-    for power in range(3):
-        memset(out + power * ROOM, 0, size * sizeof(double))
-    out[origin] = 1
+    memset(out, 0, 4 * size * sizeof(double))
+    out[4 * origin] = 1
     for g in range(cloud.size):
-        distance, weight = cloud.points[g] - own, cloud.weights[i * cloud.size + g]
-        cell = stencil(clamp(origin + per_unit * distance, 0, size - 1), size, mix)
-        for power in range(3):
-            for s in range(STENCIL):
-                out[power * ROOM + cell + s] += weight * mix[s]
-            weight *= distance
+        distance = cloud.points[g] - own
+        powers = quad_mul(
+            quad_fill(cloud.weights[i * cloud.size + g]),
+            quad_of(1, distance, distance * distance, 0),
+        )
+        cell = out + 4 * stencil(clamp(origin + per_unit * distance, 0, size - 1), size, mix)
+        for s in range(STENCIL):
+            quad_store(cell + 4 * s, quad_fma(quad_fill(mix[s]), powers, quad_load(cell + 4 * s)))
     size_out[0] = size
     return origin
 
@@ -164,27 +168,7 @@ cdef Py_ssize_t sum_out(
                 partials[total], target = partial, total
                 total += 1
             correlate(
-                measure + power * ROOM, cells, values + u * stride, length, out + target * stride
+                measure + power, cells, 4, values + u * stride, length, out + target * stride
             )
+            memset(out + target * stride + length, 0, RUN * sizeof(double))
     return total
-
-
-cdef inline void correlate(
-    const double* measure, Py_ssize_t cells, const double* values, Py_ssize_t length, double* out
-) noexcept nogil:
-    cdef quad[4] total
-    cdef quad weight
-    cdef Py_ssize_t run, s, part
-    for run in range((length + RUN - 1) // RUN):
-        for part in range(4):
-            total[part] = quad_fill(0)
-        for s in range(cells):
-            weight = quad_fill(measure[s])
-            for part in range(4):
-                total[part] = quad_fma(
-                    weight, quad_load(values + RUN * run + s + 4 * part), total[part]
-                )
-        for part in range(4):
-            quad_store(out + RUN * run + 4 * part, total[part])
-    for s in range(length, length + RUN):
-        out[s] = 0

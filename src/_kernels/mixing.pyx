@@ -9,7 +9,13 @@ from mecore._kernels.bases cimport Basis, evaluate_basis
 from mecore._kernels.inputs cimport allocate, read_basis, require
 from mecore._kernels.lagrange cimport STENCIL, stencil, stencil_in_run
 from mecore._kernels.tiles cimport TILE
-from mecore._kernels.vector cimport clamp, quad, quad_fill, quad_fma, quad_load, quad_store
+from mecore._kernels.vector cimport (
+    clamp, lagrange_slopes, quad, quad_fill, quad_fma, quad_load, quad_mul, quad_store,
+)
+
+
+cdef enum:
+    CACHED_VALUES = 32768
 
 
 cdef struct Factor:
@@ -72,34 +78,98 @@ def combine(factors, const double[:, ::1] matrix):
     require(size > 0, "the matrix")
     with nogil:
         for i in range(mixture.n_rows):
-            mix_rows(&mixture, i, &matrix[0, 0], size, size, &out[i, 0])
+            mix_rows(&mixture, i, &matrix[0, 0], size, &out[i, 0])
     return result
 
 
-def look_up(factors, const double[:, :, ::1] table, const double[::1] place):
-    """Each row's mixture of ``table``, interpolated at ``place`` along its second axis.
+def look_up(factors, const double[:, :, :, ::1] table, const double[::1] place, double per_cell):
+    """Each row's mixture of ``table``, whose axes are (item, quad, cell, lane), at ``place``.
 
-    The result has a row for each entry of the last axis.
+    A row of the result has the quads' values, and then their derivatives times ``per_cell``.
     """
     cdef list arena = []
     cdef Mixture mixture = read_mixture(factors, table.shape[0], arena)
-    cdef Py_ssize_t size = table.shape[1], count = table.shape[2], i, cell, f, s
-    require(place.shape[0] == mixture.n_rows and size >= STENCIL and count > 0, "the table")
-    cdef double* mixed = <double*>allocate(arena, STENCIL * count)
-    cdef double[STENCIL] mix
-    cdef double total
-    result = np.empty((count, mixture.n_rows))
+    cdef Py_ssize_t size = table.shape[2], count = 4 * table.shape[1], turn, i, cell, part, s, a
+    require(place.shape[0] == mixture.n_rows and size >= STENCIL, "the places")
+    require(count > 0 and table.shape[3] == 4, "the table")
+    cdef bint in_cache = table.shape[0] * size * count <= CACHED_VALUES
+    cdef Py_ssize_t* order = <Py_ssize_t*>allocate(arena, 0 if in_cache else 3 * mixture.n_rows)
+    cdef Py_ssize_t* counts = <Py_ssize_t*>allocate(arena, max(size, table.shape[0]) + 1)
+    cdef double[STENCIL] mix, slopes
+    cdef quad[STENCIL] total
+    cdef quad value, slope
+    cdef const double* row
+    cdef double position
+    result = np.empty((mixture.n_rows, 2 * count))
     cdef double[:, ::1] out = result
     with nogil:
-        for i in range(mixture.n_rows):
-            cell = stencil(clamp(place[i], 0, size - 1), size, mix)
-            mix_rows(&mixture, i, &table[0, cell, 0], size * count, STENCIL * count, mixed)
-            for f in range(count):
-                total = 0
+        if not in_cache:
+            order_by_cell(&mixture, &place[0], size, table.shape[0], counts, order)
+        for turn in range(mixture.n_rows):
+            i = turn if in_cache else order[turn]
+            position = clamp(place[i], 0, size - 1)
+            cell = stencil(position, size, mix)
+            lagrange_slopes(position - (cell + 3), slopes)
+            expand(&mixture, i)
+            for part in range(count // 4):
                 for s in range(STENCIL):
-                    total += mix[s] * mixed[s * count + f]
-                out[f, i] = total
+                    total[s] = quad_fill(0)
+                for a in range(mixture.active):
+                    value = quad_fill(mixture.value[a])
+                    row = &table[mixture.index[a], part, cell, 0]
+                    for s in range(STENCIL):
+                        total[s] = quad_fma(value, quad_load(row + 4 * s), total[s])
+                value, slope = quad_fill(0), quad_fill(0)
+                for s in range(STENCIL):
+                    value = quad_fma(quad_fill(mix[s]), total[s], value)
+                    slope = quad_fma(quad_fill(slopes[s]), total[s], slope)
+                quad_store(&out[i, 4 * part], value)
+                quad_store(&out[i, count + 4 * part], quad_mul(slope, quad_fill(per_cell)))
     return result
+
+
+cdef void order_by_cell(
+    const Mixture* mixture,
+    const double* place,
+    Py_ssize_t size,
+    Py_ssize_t n_items,
+    Py_ssize_t* counts,
+    Py_ssize_t* out,
+) noexcept nogil:
+    """Rows that read the same part of the table come together, so that it stays in the cache.
+
+    ``out`` has room for three lists of rows.
+    """
+    cdef Py_ssize_t n = mixture.n_rows, i, f
+    cdef Py_ssize_t* key = out + 2 * n
+    for i in range(n):
+        out[i], key[i] = i, <Py_ssize_t>clamp(place[i], 0, size - 1)
+    counting_sort(out, key, n, size, counts, out + n)
+    for i in range(n):
+        key[i] = 0
+        for f in range(mixture.n_factors):
+            key[i] = key[i] * mixture.factors[f].size + mixture.factors[f].first[i]
+    counting_sort(out + n, key, n, n_items, counts, out)
+
+
+cdef inline void counting_sort(
+    const Py_ssize_t* rows,
+    const Py_ssize_t* key,
+    Py_ssize_t n,
+    Py_ssize_t n_keys,
+    Py_ssize_t* counts,
+    Py_ssize_t* out,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n_keys + 1):
+        counts[i] = 0
+    for i in range(n):
+        counts[key[i] + 1] += 1
+    for i in range(n_keys):
+        counts[i + 1] += counts[i]
+    for i in range(n):
+        out[counts[key[rows[i]]]] = rows[i]
+        counts[key[rows[i]]] += 1
 
 
 cdef Mixture read_mixture(records, Py_ssize_t size, list arena) except *:
@@ -126,53 +196,59 @@ cdef Mixture read_mixture(records, Py_ssize_t size, list arena) except *:
 
 
 cdef inline void expand(Mixture* mixture, Py_ssize_t i) noexcept nogil:
-    cdef Py_ssize_t f, a, old, count = 1, base
-    cdef const Factor* factor
+    cdef Py_ssize_t f, at, old, count = 1, base, n_rows = mixture.n_rows
+    cdef Py_ssize_t* index = mixture.index
+    cdef double* values = mixture.value
+    cdef Factor factor
     cdef double value
-    mixture.index[0], mixture.value[0] = 0, 1
+    index[0], values[0] = 0, 1
     for f in range(mixture.n_factors):
-        factor = &mixture.factors[f]
+        factor = mixture.factors[f]
         # Backwards, so that an entry is read before it is overwritten.
         for old in range(count - 1, -1, -1):
-            base, value = mixture.index[old] * factor.size + factor.first[i], mixture.value[old]
-            for a in range(factor.active):
-                mixture.index[old * factor.active + a] = base + a
-                mixture.value[old * factor.active + a] = (
-                    value * factor.values[a * mixture.n_rows + i]
-                )
+            base, value = index[old] * factor.size + factor.first[i], values[old]
+            # A constant length, which the compiler unrolls, for a spline.
+            if factor.active == 4:
+                expand_one(factor, 4, i, n_rows, base, value, index + 4 * old, values + 4 * old)
+            else:
+                at = old * factor.active
+                expand_one(factor, factor.active, i, n_rows, base, value, index + at, values + at)
         count *= factor.active
 
 
+cdef inline void expand_one(
+    Factor factor,
+    Py_ssize_t active,
+    Py_ssize_t i,
+    Py_ssize_t n_rows,
+    Py_ssize_t base,
+    double value,
+    Py_ssize_t* index_out,
+    double* values_out,
+) noexcept nogil:
+    cdef Py_ssize_t a
+    for a in range(active):
+        index_out[a], values_out[a] = base + a, value * factor.values[a * n_rows + i]
+
+
 cdef inline void mix_rows(
-    Mixture* mixture, Py_ssize_t i, const double* rows, Py_ssize_t stride, Py_ssize_t n, double* out
+    Mixture* mixture, Py_ssize_t i, const double* rows, Py_ssize_t n, double* out
 ) noexcept nogil:
-    cdef Py_ssize_t run, at, a, g
-    cdef double total
-    expand(mixture, i)
-    for run in range(n // 24):
-        mix_quads(mixture, rows + 24 * run, stride, 6, out + 24 * run)
-    at = n // 24 * 24
-    for run in range((n - at) // 8):
-        mix_quads(mixture, rows + at + 8 * run, stride, 2, out + at + 8 * run)
-    for g in range(n // 8 * 8, n):
-        total = 0
-        for a in range(mixture.active):
-            total += mixture.value[a] * rows[mixture.index[a] * stride + g]
-        out[g] = total
-
-
-cdef inline void mix_quads(
-    const Mixture* mixture, const double* rows, Py_ssize_t stride, Py_ssize_t quads, double* out
-) noexcept nogil:
-    cdef quad[6] total
+    cdef Py_ssize_t run, a, part, g
+    cdef quad[4] total
     cdef quad value
     cdef const double* row
-    cdef Py_ssize_t a, part
-    for part in range(quads):
-        total[part] = quad_fill(0)
-    for a in range(mixture.active):
-        value, row = quad_fill(mixture.value[a]), rows + mixture.index[a] * stride
-        for part in range(quads):
-            total[part] = quad_fma(value, quad_load(row + 4 * part), total[part])
-    for part in range(quads):
-        quad_store(out + 4 * part, total[part])
+    expand(mixture, i)
+    for run in range(n // 16):
+        for part in range(4):
+            total[part] = quad_fill(0)
+        for a in range(mixture.active):
+            value, row = quad_fill(mixture.value[a]), rows + mixture.index[a] * n + 16 * run
+            for part in range(4):
+                total[part] = quad_fma(value, quad_load(row + 4 * part), total[part])
+        for part in range(4):
+            quad_store(out + 16 * run + 4 * part, total[part])
+    for g in range(n // 16 * 16, n):
+        out[g] = 0
+        for a in range(mixture.active):
+            out[g] += mixture.value[a] * rows[mixture.index[a] * n + g]

@@ -17,6 +17,7 @@
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 
 MECORE_INLINE quad quad_fill(double x) { return (quad){x, x, x, x}; }
+MECORE_INLINE quad quad_of(double a, double b, double c, double d) { return (quad){a, b, c, d}; }
 MECORE_INLINE quad quad_load(const double *from) { return *(const quad *)from; }
 MECORE_INLINE void quad_store(double *to, quad a) { *(quad *)to = a; }
 MECORE_INLINE quad quad_mul(quad a, quad b) { return a * b; }
@@ -30,6 +31,10 @@ MECORE_INLINE double quad_sum(quad a) { return (a[0] + a[2]) + (a[1] + a[3]); }
 typedef struct { double lane[4]; } quad;
 
 MECORE_INLINE quad quad_fill(double x) { quad a = {{x, x, x, x}}; return a; }
+MECORE_INLINE quad quad_of(double a, double b, double c, double d) {
+    quad q = {{a, b, c, d}};
+    return q;
+}
 MECORE_INLINE quad quad_load(const double *from) { quad a; memcpy(&a, from, sizeof a); return a; }
 MECORE_INLINE void quad_store(double *to, quad a) { memcpy(to, &a, sizeof a); }
 MECORE_INLINE quad quad_mul(quad a, quad b) {
@@ -45,6 +50,39 @@ MECORE_INLINE double quad_sum(quad a) {
 }
 
 #endif
+
+/* Lagrange's polynomials for the eight points -3 to 4, times 5040. The highest power is first. */
+static const double lagrange_5040[8][8] = {
+    {-1, 7, -21, 35, -35, 21, -7, 1},
+    {7, -42, 105, -140, 105, -42, 7, 0},
+    {-7, -14, 189, -490, 595, -378, 119, -14},
+    {-35, 420, -1365, 1960, -1365, 420, -35, 0},
+    {56, -497, 336, 1715, -3080, 1869, -448, 49},
+    {28, -378, 3780, -6860, 3780, -378, 28, 0},
+    {-48, 504, -3024, -1260, 5040, -1512, 336, -36},
+    {0, 0, 0, 5040, 0, 0, 0, 0},
+};
+
+MECORE_INLINE void lagrange_weights(double t, double *out) {
+    quad at = quad_fill(t), low = quad_load(lagrange_5040[0]), high = quad_load(lagrange_5040[0] + 4);
+    for (int power = 1; power < 8; power++) {
+        low = quad_fma(low, at, quad_load(lagrange_5040[power]));
+        high = quad_fma(high, at, quad_load(lagrange_5040[power] + 4));
+    }
+    quad_store(out, quad_mul(low, quad_fill(1.0 / 5040)));
+    quad_store(out + 4, quad_mul(high, quad_fill(1.0 / 5040)));
+}
+
+MECORE_INLINE void lagrange_slopes(double t, double *out) {
+    quad at = quad_fill(t), low = quad_fill(0), high = quad_fill(0);
+    for (int power = 0; power < 7; power++) {
+        quad factor = quad_fill((7 - power) / 5040.0);
+        low = quad_fma(low, at, quad_mul(factor, quad_load(lagrange_5040[power])));
+        high = quad_fma(high, at, quad_mul(factor, quad_load(lagrange_5040[power] + 4)));
+    }
+    quad_store(out, low);
+    quad_store(out + 4, high);
+}
 
 MECORE_INLINE uint64_t bits_of(double x) { uint64_t b; memcpy(&b, &x, sizeof b); return b; }
 MECORE_INLINE double from_bits(uint64_t b) { double x; memcpy(&x, &b, sizeof x); return x; }

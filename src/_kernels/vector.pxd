@@ -3,11 +3,14 @@ cdef extern from "vector.h" nogil:
         pass
 
     quad quad_fill(double x)
+    quad quad_of(double a, double b, double c, double d)
     quad quad_load(const double* source)
     void quad_store(double* target, quad a)
     quad quad_mul(quad a, quad b)
     quad quad_fma(quad a, quad b, quad c)
     double quad_sum(quad a)
+    void lagrange_weights(double t, double* out)
+    void lagrange_slopes(double t, double* out)
     double clamp(double x, double low, double high)
     double vector_exp(double x)
     double vector_asinh(double x)

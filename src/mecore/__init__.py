@@ -1,6 +1,6 @@
 """Regression for covariates that were measured with error."""
 
-from mecore import datasets, families
+from mecore import datasets, families, simulate
 from mecore._api import fit, fit_arrays
 from mecore._exceptions import (
     ConvergenceError,
@@ -29,6 +29,7 @@ __all__ = [
     "families",
     "fit",
     "fit_arrays",
+    "simulate",
 ]
 
 

@@ -16,6 +16,7 @@ from mecore._types import Floats
 _VALUES_PER_BLOCK = 2**18
 _FEWEST_ROWS = 1024
 
+_Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
 
@@ -44,7 +45,13 @@ class Workers:
     The pool ends with the call, because a pool that outlives it hangs a forked child.
     """
 
-    def __init__(self, threads: int = 1, progress: bool | None = None) -> None:
+    def __init__(
+        self,
+        threads: int = 1,
+        progress: bool | None = None,
+        unit: str = "blocks",
+        total: int | None = None,
+    ) -> None:
         if not isinstance(threads, int | np.integer) or isinstance(threads, bool):
             raise TypeError(f"threads must be a whole number, not {threads!r}.")
         if threads < 1:
@@ -53,7 +60,7 @@ class Workers:
             raise TypeError(f"progress must be True, False or None, not {progress!r}.")
         self._threads = int(threads)
         self._pool = ThreadPoolExecutor(self._threads, "mecore") if threads > 1 else None
-        self._bar = _progress_bar() if progress else None
+        self._bar = _progress_bar(unit, total) if progress else None
 
     def __enter__(self) -> Self:
         return self
@@ -65,7 +72,7 @@ class Workers:
             self._bar.close()
 
     def map(
-        self, function: Callable[[Block], _Result], blocks: Sequence[Block]
+        self, function: Callable[[_Task], _Result], blocks: Sequence[_Task]
     ) -> Iterator[_Result]:
         """The results in the order of the blocks."""
         if self._pool is None or len(blocks) == 1:
@@ -84,8 +91,8 @@ class Workers:
     def _map_on_threads(
         self,
         pool: ThreadPoolExecutor,
-        function: Callable[[Block], _Result],
-        blocks: Sequence[Block],
+        function: Callable[[_Task], _Result],
+        blocks: Sequence[_Task],
     ) -> Iterator[_Result]:
         # Executor.map would queue every block, and hold every result that waits for its turn.
         waiting: deque[Future[_Result]] = deque()
@@ -97,9 +104,9 @@ class Workers:
             yield waiting.popleft().result()
 
 
-def _progress_bar() -> Any:
+def _progress_bar(unit: str, total: int | None) -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
         raise ImportError("progress=True needs the package tqdm.") from error
-    return tqdm(desc="mecore", unit=" blocks")
+    return tqdm(desc="mecore", unit=f" {unit}", total=total)

@@ -4,20 +4,25 @@ Steps are measured by a ``metric``, a matrix M such that sqrt(step' M step) is t
 in the linear predictor. That makes the tolerances free of the covariates' units.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from mecore import _kernels
-from mecore._inference.blocks import Workers
-from mecore._inference.equation import Equation, Sums, evaluate
+from mecore._inference.blocks import Block, Workers
+from mecore._inference.equation import BlockSums, Equation, Sums, evaluate
 from mecore._types import Floats
 
 # The last step is still taken, which leaves an error of about its square. The sandwich's pass
 # then takes one more.
 _TOLERANCE = 1e-6
 _ERROR_LEFT = 1e-8
+_GLIMPSE_FROM = 100_000
+_ROUGHLY = 0.02
+_SAMPLING_ERROR = 0.3
 _MOST_STEPS = 100
 _LONGEST_CLIMB = 10.0
 _LONGEST_JUMP = 1.0
@@ -43,6 +48,17 @@ class RootLost(Exception):
 
 def maximise(equation: Equation, start: Floats, metric: Floats, workers: Workers) -> Floats:
     """The root of the score of a concave likelihood."""
+    if (glimpse := _glimpse(equation)) is not None:
+        with suppress(NoMaximum):
+            near = _climb(glimpse, start, metric, workers, _ROUGHLY)
+            if (root := _nearby_root(equation, near, metric, workers, _SAMPLING_ERROR)) is not None:
+                return root
+    return _climb(equation, start, metric, workers, _TOLERANCE)
+
+
+def _climb(
+    equation: Equation, start: Floats, metric: Floats, workers: Workers, tolerance: float
+) -> Floats:
     theta, step, previous = start, np.zeros_like(start), 0.0
     sums = evaluate(equation, theta, workers)
     first = newton = _newton(sums, metric)
@@ -50,7 +66,7 @@ def maximise(equation: Equation, start: Floats, metric: Floats, workers: Workers
         if newton is None or first is None or (newton.pivots < _COLLAPSE * first.pivots).any():
             break
         step, length, _ = newton
-        if _is_last(length, previous):
+        if length < tolerance or _is_last(length, previous):
             return theta + step
         step = step * min(1.0, _LONGEST_CLIMB / length)
         rise = step @ sums.score
@@ -65,17 +81,31 @@ def maximise(equation: Equation, start: Floats, metric: Floats, workers: Workers
 
 
 def follow_root(
-    equation_at: Callable[[float], Equation], start: Floats, metric: Floats, workers: Workers
+    equation_at: Callable[[float], Equation],
+    start: Floats,
+    metric: Floats,
+    workers: Workers,
+    roughly: bool = False,
 ) -> Floats:
     """Follow the root ``start`` of ``equation_at(0)`` to the root of ``equation_at(1)``.
 
     A stride along the path counts only if Newton's method closes in steadily, with a positive
     definite Jacobian throughout, so it cannot hop to a distant root. One stride usually does.
+
+    ``roughly`` lets a large sample stop about 1e-4 from the root, which saves a pass. The
+    sandwich's step mends the estimate, but the standard errors keep an error of that order.
     """
+    final = equation_at(1.0)
+    if (glimpse := _glimpse(final)) is not None:
+        near = _nearby_root(glimpse, start, metric, workers, tolerance=_ROUGHLY)
+        limits = _SAMPLING_ERROR, _ROUGHLY if roughly else _TOLERANCE
+        root = None if near is None else _nearby_root(final, near, metric, workers, *limits)
+        if root is not None:
+            return root
     theta, progress, stride = start, 0.0, 1.0
     while stride >= _SHORTEST_STRIDE:
         target = min(progress + stride, 1.0)
-        root = _nearby_root(equation_at(target), theta, metric, workers)
+        root = _nearby_root(final if target == 1 else equation_at(target), theta, metric, workers)
         if root is None:
             stride = (target - progress) / 2
         elif target == 1.0:
@@ -85,13 +115,37 @@ def follow_root(
     raise RootLost(progress, theta)
 
 
+@dataclass(frozen=True)
+class _Glimpse:
+    equation: Equation
+    blocks: Sequence[Block]
+
+    def at(self, theta: Floats) -> BlockSums:
+        return self.equation.at(theta)
+
+
+def _glimpse(equation: Equation) -> Equation | None:
+    """A sixteenth of a large sample. Its root is a start that saves most of the full passes."""
+    blocks = equation.blocks
+    if blocks[-1].stop < _GLIMPSE_FROM:
+        return None
+    stride = min(len(blocks) // 16 + 1, 16)
+    parts = [Block(a, a + max((b - a) * stride // 16, 1)) for a, b in blocks[::stride]]
+    return _Glimpse(equation, parts)
+
+
 def _nearby_root(
-    equation: Equation, theta: Floats, metric: Floats, workers: Workers
+    equation: Equation,
+    theta: Floats,
+    metric: Floats,
+    workers: Workers,
+    allowed: float = _LONGEST_JUMP,
+    tolerance: float = _TOLERANCE,
 ) -> Floats | None:
-    allowed, previous = _LONGEST_JUMP, 0.0
+    previous = 0.0
     while (newton := _newton(evaluate(equation, theta, workers), metric)) is not None:
         theta = theta + newton.step
-        if _is_last(newton.length, previous):
+        if newton.length < tolerance or _is_last(newton.length, previous):
             return theta
         if newton.length > allowed:
             break
@@ -113,6 +167,4 @@ def _newton(sums: Sums, metric: Floats) -> _Newton | None:
 
 def _is_last(length: float, previous: float) -> bool:
     """Steps shrink quadratically, so two of them foretell the length of the next."""
-    if length < _TOLERANCE:
-        return True
     return length < previous < 0.1 and length**3 < _ERROR_LEFT * previous**2

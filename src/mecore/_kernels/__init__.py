@@ -17,12 +17,13 @@ if TYPE_CHECKING:
     from mecore._kernels import mixing as mixing
     from mecore._kernels import newton as newton
     from mecore._kernels import operators as operators
+    from mecore._kernels import recentring as recentring
     from mecore._kernels import scores as scores
     from mecore._kernels import tables as tables
 
 _MODULES = (
     *("clouds", "columns", "convolution", "gcv", "glm", "lattices", "mixing", "newton"),
-    *("operators", "scores", "tables"),
+    *("operators", "recentring", "scores", "tables"),
 )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -154,27 +155,34 @@ def validated_share(sample: Sample) -> Floats:
 
 
 def finish_correction(
-    start: Start, parts: list[Part], corrections: list[Correction], workers: Workers
+    start: Start,
+    parts: list[Part],
+    corrections: list[Correction],
+    workers: Workers,
+    costly: bool = False,
 ) -> tuple[Floats, Floats, float]:
     """The coefficients, their covariance and the dispersion. It may raise `RootLost`."""
     study, design = start.study, start.design
+    roughly = costly and not dispersion.is_estimated(study)
 
-    def equation(progress: float, scale: float, each: list[Correction] = corrections) -> Equation:
-        return _blend(parts, [correction.equation(progress, scale) for correction in each])
+    @lru_cache(2)
+    def equation(progress: float, scale: float) -> Equation:
+        return _blend(parts, [correction.equation(progress, scale) for correction in corrections])
 
     def solve(scale: float, near: Floats) -> Floats:
-        return follow_root(lambda progress: equation(progress, scale), near, design.metric, workers)
+        return follow_root(
+            lambda progress: equation(progress, scale), near, design.metric, workers, roughly
+        )
 
     scale = design.rows.dispersion
     theta = solve(scale, start.theta)
     if dispersion.is_estimated(study):
-        at_end = lambda scale: equation(1, scale)  # noqa: E731
-        theta, scale = dispersion.profile(study, at_end, solve, theta, scale, workers)
+        theta, scale = dispersion.profile(study, partial(equation, 1), solve, theta, scale, workers)
         dispersion.warn_if_poisson(study, scale)
 
     def under(error: JointError) -> Equation:
         moved = zip(corrections, start.parts(error), strict=True)
-        return equation(1, scale, [correction.moved(part, error) for correction, part in moved])
+        return _blend(parts, [item.moved(part, error).equation(1, scale) for item, part in moved])
 
     root = two_stage_sandwich(equation(1, scale), under, theta, start.fitted, workers)
     return in_user_units(design.with_rows(dispersion=scale), study, root)

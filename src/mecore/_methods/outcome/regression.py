@@ -5,7 +5,7 @@ A correction is given as moments of the features, or as a cloud of weighted true
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -158,6 +158,7 @@ class MomentEquation:
         return block_sums
 
 
+@cache
 def moment_slots(n_features: int) -> tuple[Indices, int]:
     """The rows of the curvature's moments, as a symmetric matrix, and the dispersion term's row."""
     a, b = np.indices((n_features + 1, n_features + 1))

@@ -63,6 +63,20 @@ def _degree(study: Study, variable: int, rows: Indices) -> int | None:
     return None
 
 
+def term_with_a_jump(study: Study, variable: int) -> str | None:
+    """The first that jumps among the central readings of this variable, if any does."""
+    low, high = np.quantile(study.error_prone[variable].main.mean, [0.005, 0.995])
+    for j, row in telling_rows(study).items():
+        truths = [np.full(1000, float(v.main.mean[row])) for v in study.error_prone]
+        truths[variable] = np.linspace(low, high, 1000)
+        values = columns_at(study, np.full(1000, row), truths)[j]
+        steps = np.abs(np.diff(values))
+        beside = np.maximum(steps[:-2], steps[2:])
+        if (steps[1:-1] > 20 * beside + 0.01 * np.ptp(values)).any():
+            return study.terms.names[j]
+    return None
+
+
 def is_smooth(study: Study, user: UserModel, variable: int, mean: float, sd: float) -> bool:
     """Whether a user's function has no hole, pole or kink as far as any node reaches."""
     y = study.outcome.values

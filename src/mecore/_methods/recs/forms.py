@@ -19,12 +19,14 @@ from mecore._methods.recs.clouds import STEPS, GroupCloud, product_cloud
 from mecore._methods.recs.layouts import Shared
 from mecore._methods.recs.operators import Group
 from mecore._methods.recs.penalty import alpha_at
-from mecore._methods.recs.tables import TabulatedEquation, Term
+from mecore._methods.recs.predictors import Term, predictor_step
+from mecore._methods.recs.tables import TabulatedEquation
 from mecore._types import Floats
 
 _MOST_PAIRED_OPERATORS = 16
 _ROWS_TO_REPAY_A_TABLE = 2000
 _CONVOLUTION_STEP = 0.06
+_COARSER = 1.5  # with three variables or more, which leaves an error near 1e-6
 _CONVOLUTION_ROWS = 1024
 
 
@@ -51,6 +53,12 @@ class Joint:
     def _tabulated(self) -> bool:
         return _can_tabulate(self.part) and self.group.layout is not None
 
+    @property
+    def visits_every_node(self) -> bool:
+        """Whether there is neither a table nor a lattice to save work."""
+        count = len(self.part.readings)
+        return not (self._tabulated or count == 1 or (count == 2 and self.group.layout is not None))
+
     @cached_property
     def _cloud(self) -> GroupCloud:
         return GroupCloud(self.group, self.part.readings)
@@ -64,9 +72,8 @@ class Joint:
         regression, group = self.part.regression.with_dispersion(dispersion), self.group
         alpha = alpha_at(self.alpha, progress)
         if self._tabulated:
-            term = Term(list(range(len(group.error.models))), [group])
-            terms = [(term, [group.projection(group.common, alpha)])]
-            return TabulatedEquation(regression, terms, self.workers)
+            projection = group.projection(group.common, alpha)
+            return TabulatedEquation(regression, [(Term(0, (group,)), [projection])])
         cloud, blocks = (
             self._cloud.at(alpha),
             cloud_blocks(len(self.part.readings[0]), self._cloud.cost),
@@ -97,11 +104,11 @@ class Sequential:
         if self._tabulated:
             first, second = (group.projection(group.common, alpha) for group in self.groups)
             terms = [
-                (Term([0], [self.groups[0]]), [first]),
-                (Term([1], [self.groups[1]]), [second]),
-                (Term([0, 1], list(self.groups)), [first, second]),
+                (Term(0, self.groups[:1]), [first]),
+                (Term(1, self.groups[1:]), [second]),
+                (Term(0, self.groups), [first, second]),
             ]
-            return TabulatedEquation(regression, terms, self.workers)
+            return TabulatedEquation(regression, terms)
         clouds = [cloud.at(alpha) for cloud in self._clouds]
         cost = max(cloud.cost for cloud in self._clouds)
         if not has_linear_predictor(self.part):
@@ -114,7 +121,7 @@ class Sequential:
             each = [cloud(block)[1] for cloud in clouds]
             points = [np.ravel(cloud.points.values) for cloud in each]
             weights = [cloud.weights for cloud in each]
-            step = 1.25 * tables.predictor_step(rows.family)
+            step = predictor_step(rows.family) * (1 if len(clouds) == 2 else _COARSER)
             return _kernels.convolution.moments(rows, points, weights, step)
 
         size = min(cloud_blocks(n_rows, cost)[0].stop, _CONVOLUTION_ROWS)
@@ -135,7 +142,7 @@ class Sequential:
             return False
         count = prod(len(item.examples) if isinstance(item, Shared) else np.inf for item in layouts)
         return count <= min(
-            _MOST_PAIRED_OPERATORS, len(self.part.readings[0]) / _ROWS_TO_REPAY_A_TABLE
+            _MOST_PAIRED_OPERATORS, self.part.regression.study.units.size / _ROWS_TO_REPAY_A_TABLE
         )
 
     @cached_property

@@ -9,6 +9,7 @@ from mecore._inference.blocks import Workers
 from mecore._measurement.report import describe
 from mecore._methods.base import Estimate
 from mecore._methods.correction import Correction, Part, Start, finish_correction, start_correction
+from mecore._methods.outcome.terms import term_with_a_jump
 from mecore._methods.recs.clouds import STEPS
 from mecore._methods.recs.forms import Joint, Sequential, has_linear_predictor
 from mecore._methods.recs.grids import Scaling
@@ -28,10 +29,16 @@ def fit_general(study: Study, options: Options, workers: Workers) -> Estimate:
             "Poisson and gamma regression."
         )
     start = start_correction(study, workers)
+    for j, variable in enumerate(study.error_prone):
+        if start.domain.limits[j] is not None and (term := term_with_a_jump(study, j)):
+            warn(
+                f"The term {term!r} jumps as {variable.name!r} changes. No correction can follow a "
+                "jump exactly, so expect bias and a wide interval. A smooth term is corrected well."
+            )
     parts = start.parts(start.fitted.error)
     sizes, alpha, corrections = _pose(start, parts, options, workers)
     with explaining_failure(study, start.design, start.theta, alpha):
-        fit = finish_correction(start, parts, corrections, workers)
+        fit = finish_correction(start, parts, corrections, workers, costly=True)
     return Estimate(
         "recs",
         *fit,
@@ -46,7 +53,7 @@ def _pose(
 ) -> tuple[Sizes, float, list[Correction]]:
     """Choose the basis, the form and the penalty."""
     error, size, count = start.fitted.error, start.study.units.size, len(start.readings)
-    splines, spline_alpha = options.wants_splines(size), options.spline_penalty(size)
+    splines, spline_alpha = options.wants_splines(size), options.spline_penalty(size, count)
     in_sequence = (
         count > 1 and error.independent and (count in STEPS or has_linear_predictor(parts[0]))
     )
@@ -64,7 +71,7 @@ def _pose(
         pairs = zip(parts, _groups(start, parts, list(range(count)), sizes, workers), strict=True)
         return sizes, [Joint(*pair, spline_alpha, workers) for pair in pairs]
 
-    if in_sequence and (splines or (options.basis == "auto" and count > 2)):
+    if in_sequence and splines:
         return sequential()
     if splines and count <= 2:
         sizes, forms = joint("spline")
@@ -77,7 +84,7 @@ def _pose(
             "error variances differ between rows through one number at most. Use basis='auto'."
         )
     sizes, forms = joint("hermite")
-    if in_sequence and options.basis == "auto" and forms[0].group.layout is None:
+    if in_sequence and options.basis == "auto" and forms[0].visits_every_node:
         return sequential()
     if splines:
         _warn_if_skewed(start)

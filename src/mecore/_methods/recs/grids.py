@@ -23,6 +23,7 @@ _HISTOGRAM = np.linspace(-7.2, 7.2, 8192)  # that reaches 1,000 SDs
 # them, and leave it to rounding, and so to the order of the rows, which end is taken.
 _TAIL = 1.0031831e-4
 _FLOOR = 1e-3
+_WIDENING = 1.5
 
 
 class Scaling(NamedTuple):
@@ -95,10 +96,11 @@ def _hermite_shape(n_variables: int, n_basis: int, n_outer: int) -> tuple[Indice
     if n_variables <= 2:
         nodes, weights = normal_rule(n_outer)
         return members, tensor([nodes] * n_variables), tensor([weights] * n_variables).prod(axis=1)
-    half = ndtri(_halton(n_outer**2 // 2, n_variables))
-    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
-    weights = np.full(2 * len(half), 0.5 / len(half))
-    return members[members.sum(axis=1) < n_basis], np.concatenate([half, -half]), weights
+    # Points drawn wide and weighted back reach the tails. Equal weights left a bias of 5 to 9%.
+    half = _WIDENING * ndtri(_halton(n_outer**2 // 2, n_variables))
+    nodes = np.concatenate([half, -half])
+    weights = np.exp(-(nodes**2).sum(axis=1) / 2 * (1 - _WIDENING**-2))
+    return members[members.sum(axis=1) < n_basis], nodes, weights / weights.sum()
 
 
 def _halton(count: int, n_variables: int) -> Floats:

@@ -1,5 +1,7 @@
 """RECS through the fused kernel: a canonical family, and one covariate that enters as itself."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from mecore._inference.blocks import Workers
@@ -62,14 +64,9 @@ def fit_single(study: Study, options: Options, workers: Workers) -> Estimate:
         return Problem(its_rows, group.moved(error, error, units, workers), workers).equation(alpha)
 
     with explaining_failure(study, design, start, alpha):
-        final = problem.equation(alpha)
-        theta = follow_root(
-            lambda progress: problem.equation(alpha_at(alpha, progress)) if progress < 1 else final,
-            start,
-            design.metric,
-            workers,
-        )
-    root = two_stage_sandwich(final, under, theta, fitted, workers)
+        equation_at = lru_cache(2)(lambda progress: problem.equation(alpha_at(alpha, progress)))
+        theta = follow_root(equation_at, start, design.metric, workers)
+    root = two_stage_sandwich(equation_at(1.0), under, theta, fitted, workers)
     return Estimate(
         "recs",
         *in_user_units(design, study, root),

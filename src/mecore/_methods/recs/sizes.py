@@ -7,9 +7,11 @@ MOST_VARIABLES = 5
 _SPLINES_FROM = 2000
 # The spline's relative bias is 1.5 to 5 times the penalty, so 5 / n keeps it under the SE.
 _SPLINE_PENALTY = 5.0
+# The variances of several corrections multiply, so their penalty falls only as fast as the SE.
+_FOR_SEVERAL = 0.15
 # n_basis, n_outer and n_inner, by the number of variables that are corrected jointly.
 _USUAL = {
-    "hermite": {1: (6, 20, 20), 2: (6, 10, 20), 3: (5, 16, 8), 4: (5, 20, 6), 5: (5, 24, 4)},
+    "hermite": {1: (6, 20, 20), 2: (6, 10, 20), 3: (5, 32, 8), 4: (5, 40, 6), 5: (5, 48, 4)},
     "spline": {1: (16, 71, 48), 2: (12, 36, 24)},
 }
 _MOST_FUNCTIONS = 512
@@ -26,8 +28,9 @@ class Options(NamedTuple):
     def wants_splines(self, size: float) -> bool:
         return self.basis == "spline" or (self.basis == "auto" and size >= _SPLINES_FROM)
 
-    def spline_penalty(self, size: float) -> float:
-        return self.alpha or _SPLINE_PENALTY / size
+    def spline_penalty(self, size: float, n_variables: int = 1) -> float:
+        least = _SPLINE_PENALTY / size
+        return self.alpha or (least if n_variables == 1 else max(least, _FOR_SEVERAL / size**0.5))
 
 
 class Sizes(NamedTuple):

@@ -1,279 +1,248 @@
-"""The correction as a table along the linear predictor.
+"""The correction as a table along the linear predictor, for any family and several variables."""
 
-It applies when the predictor is linear in the true values, with the same slopes in all rows. Then a
-row's correction depends on its exact covariates and its outcome through one number.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cache
+from math import prod
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from mecore import _kernels
 from mecore._inference.blocks import Block, Workers, blocks_of
 from mecore._inference.equation import BlockSums, Sums
 from mecore._kernels import arguments
-from mecore._kernels.arguments import Predictors
+from mecore._kernels.arguments import Factor, Predictors
 from mecore._methods.outcome.regression import Regression, moment_slots
 from mecore._methods.recs.operators import Group
 from mecore._methods.recs.penalty import Spectrum
+from mecore._methods.recs.predictors import (
+    Cells,
+    Filter,
+    Outcomes,
+    Term,
+    likelihood_on,
+    standard_outcomes,
+)
 from mecore._types import Floats, Indices
 
-_BLOCK_ROWS = 8192
-_MOST_CELLS = 1024  # each side of zero, for the true values' part of the predictor
-_DENSE_UP_TO = 256
+_BLOCK_ROWS = 4096
+_SAMPLED_BLOCKS = 8
+_MARGIN = 0.2
+_WITHOUT_SQUARES = (arguments.BINOMIAL, arguments.POISSON, arguments.PROBIT, arguments.CLOGLOG)
 
 
-def predictor_step(family: int) -> float:
-    """A spacing at which eight points interpolate the score to 1e-7; zero if any does."""
-    if family == arguments.GAUSSIAN:
-        return 0.0
-    return 0.1 if family in (arguments.CLOGLOG, arguments.INVERSE_GAUSSIAN) else 0.2
+@cache
+def _entries(family: int, n_outcomes: int, size: int) -> tuple[Indices, Indices]:
+    """What a table holds, for the filters, and where each looked-up column goes.
+
+    The curvature's moments of degree 0 and 1 are derivatives of the score's, and need no entries.
+    """
+    curvature, square = moment_slots(size)
+    kinds = [(0, a, 0, a) for a in range(size + 1)]
+    kinds += [(1, a, b, curvature[a, b]) for a in range(1, size + 1) for b in range(1, a + 1)]
+    kinds += [(2, 0, 0, square)] * (family not in _WITHOUT_SQUARES)
+    held = [(c, *kind) for c in range(n_outcomes) for kind in kinds]
+    slots = [(j, c, slot) for j, (c, _, _, _, slot) in enumerate(held)]
+    first_slope = _whole_quads(len(held))
+    slots += [
+        (first_slope + j, c, curvature[a, 0]) for j, (c, t, a, _, _) in enumerate(held) if not t
+    ]
+    return np.array([(3 * c + t, a, b) for c, t, a, b, _ in held], np.intp), np.array(
+        slots, np.intp
+    )
 
 
-class _Outcomes(NamedTuple):
-    """Each row's likelihood is a sum of ``loads`` times those of the standard ``outcomes``, with
-    ``shift`` taken off its predictor."""
-
-    outcomes: list[tuple[float, float]]
-    loads: list[Floats]
-    shift: Floats | float
+def _whole_quads(count: int) -> int:
+    return -(-count // 4) * 4
 
 
-def _standard_outcomes(rows: Predictors) -> _Outcomes:
-    y, trials = rows.outcome, rows.trials
-    if rows.family == arguments.GAUSSIAN:
-        return _Outcomes([(0, 1)], [trials], y)
-    if rows.family in (arguments.GAMMA, arguments.INVERSE_GAUSSIAN):
-        return _Outcomes([(1, 1)], [trials if rows.family == arguments.GAMMA else 1 / y], np.log(y))
-    if rows.family in (arguments.PROBIT, arguments.CLOGLOG):
-        return _Outcomes([(1, 1), (0, 1)], [y, trials - y], 0.0)
-    if rows.family == arguments.NEGATIVE_BINOMIAL:
-        return _Outcomes([(1, 0), (0, 1)], [y, trials], 0.0)
-    # A canonical score is linear in the part that holds y, so that part needs no correction.
-    return _Outcomes([(0, 1)], [trials], 0.0)
-
-
-class _Measure(NamedTuple):
-    """Weights on the predictor's lattice from cell ``first`` on, as ``along_predictor`` gives."""
-
-    weights: Floats
-    first: int
-
-
-@dataclass(frozen=True)
-class Term:
-    """The correction for some of the variables: one group's, or the product of two groups'."""
-
-    variables: list[int]
-    groups: list[Group]
-
-    def centred(self, rows: Predictors) -> tuple[Floats, Floats]:
-        """The rows' readings on the kernels' axes, and their predictors with those at zero."""
-        centre, scale = self.axes
-        distance = rows.features[self.variables] - centre[:, None]
-        eta = rows.eta - rows.slopes[self.variables, 0] @ distance
-        return distance / scale[:, None], eta - _standard_outcomes(rows).shift
-
-    @property
-    def axes(self) -> tuple[Floats, Floats]:
-        centre, scale = np.concatenate([group.grid.axes for group in self.groups], axis=1)
-        return centre, scale
-
-
-class _Cells:
-    """The cells of the predictor's lattice that the rows of one term need."""
-
-    def __init__(self, regression: Regression, theta: Floats, term: Term, workers: Workers) -> None:
-        def over_blocks(function: Callable[[Floats], Floats]) -> Floats:
-            def visit(block: Block) -> Floats:
-                return function(term.centred(regression.predictors(theta, block))[1])
-
-            return np.concatenate(list(workers.map(visit, _blocks(regression))))
-
-        ends = over_blocks(lambda eta: np.array([eta.min(), eta.max()]))
-        low, high = ends.min(), ends.max()
-        self.example = regression.predictors(theta, Block(0, 1))
-        self.slopes = self.example.slopes[term.variables, 0] * term.axes[1]
-        reach = high - low + abs(low) * 1e-6 + 8 * np.abs(self.slopes).sum()
-        self.step = predictor_step(self.example.family) or reach / 8 or 1.0
-        if high - low < _DENSE_UP_TO * self.step:
-            self.cells = np.arange(np.floor(low / self.step) - 3, np.floor(high / self.step) + 5)
-        else:
-            occupied = np.unique(over_blocks(lambda eta: np.unique(np.floor(eta / self.step))))
-            self.cells = np.unique(occupied[:, None] + np.arange(-3, 5))
-
-    def place(self, eta: Floats) -> Floats:
-        place = eta / self.step
-        if self.cells[-1] - self.cells[0] < len(self.cells):
-            return place - self.cells[0]
-        below = np.floor(place)
-        return np.searchsorted(self.cells, below) + (place - below)
-
-    def measure(self, group: Group, slopes: Floats, g: int) -> _Measure:
-        operators, per_unit = group.common.operators, slopes / self.step
-        centres = operators.outer @ per_unit
-        widest = np.abs(operators.sd).max(axis=(0, 1)) * per_unit
-        reach = np.abs(operators.inner_nodes) @ np.abs(widest)
-        ends = centres.min() - reach.max(), centres.max() + reach.max()
-        low, high = np.floor(np.clip(ends, -_MOST_CELLS, _MOST_CELLS)).astype(int).tolist()
-        weights = _kernels.lattices.along_predictor(operators, g, per_unit, 3 - low, high - low + 8)
-        return _Measure(weights, low - 3)
-
-    def terms(self, first: int, size: int) -> list[Floats]:
-        """For each standard outcome, the likelihood's terms by (term, true values' cell, cell)."""
-        eta = (self.step * np.add.outer(first + np.arange(size), self.cells)).ravel()
-        rows, found = self.example, []
-        for outcome in _standard_outcomes(rows).outcomes:
-            y, trials = (np.full(len(eta), float(value)) for value in outcome)
-            values = _kernels.glm.terms(rows.family, rows.dispersion, y, trials, eta)
-            found.append(values.reshape(3, size, -1))
-        return found
+def _on_cache_lines(shape: tuple[int, ...]) -> Floats:
+    """Zeros. A vector load that straddles two lines takes twice as long."""
+    memory = np.zeros(prod(shape) + 8)
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + prod(shape)].reshape(shape)
 
 
 class _Table:
-    def __init__(self, term: Term, projections: Sequence[Floats], cells: _Cells) -> None:
-        self._term, self._cells = term, cells
-        measures, start = [], 0
-        for group, projection in zip(term.groups, projections, strict=True):
-            slopes = cells.slopes[start : start + len(group.error.models)]
-            start += len(slopes)
-            weights = []
-            for g, matrix in enumerate(projection):
-                by_node, first = cells.measure(group, slopes, g)
-                weights.append(np.tensordot(matrix, by_node, 1))
-            measures.append(_Measure(np.concatenate(weights), first))
-        measure, first = measures[0] if len(measures) == 1 else _convolve(*measures)
+    def __init__(
+        self, term: Term, projections: Sequence[Floats], rows: Predictors, cells: Cells
+    ) -> None:
+        self.cells, self._term, self._n_features = cells, term, len(rows.features)
+        per_unit, n_outcomes = term.slopes(rows) / cells.step, len(standard_outcomes(rows).outcomes)
+        entries, self._slots = _entries(rows.family, n_outcomes, len(per_unit))
+        parts = np.split(per_unit, len(term.groups)) if len(term.groups) > 1 else [per_unit]
+        filters = [Filter(g.common.operators, p) for g, p in zip(term.groups, parts, strict=True)]
+        build = _of_one if len(filters) == 1 else _of_two
+        runs = [build(filters, projections, entries, rows, cells.step, *run) for run in cells.runs]
+        values = np.concatenate(runs, axis=2)
+        self._values = _on_cache_lines(
+            (len(values), _whole_quads(len(entries)) // 4, cells.size, 4)
+        )
+        for entry in range(len(entries)):
+            self._values[:, entry // 4, :, entry % 4] = values[:, entry]
 
-        size = len(term.variables)
-        by_degree = np.array([a * (a + 1) // 2 for a in range(size + 1)])
-        curvature, square = moment_slots(size)
-        products = [by_degree, np.arange(measure.shape[1]), by_degree[:1]]
-        slots = [range(size + 1), curvature[np.tril_indices(size + 1)], [square]]
-        self._entries: list[tuple[int, int]] = []  # a standard outcome, and a slot
-        parts = []
-        for outcome, terms in enumerate(cells.terms(first, measure.shape[2])):
-            for values, its_products, its_slots in zip(terms, products, slots, strict=True):
-                if values.any():
-                    chosen = measure[:, its_products]
-                    parts.append(
-                        (chosen.reshape(-1, len(values)) @ values).reshape(*chosen.shape[:2], -1)
-                    )
-                    self._entries += [(outcome, slot) for slot in its_slots]
-        self._table = np.ascontiguousarray(np.concatenate(parts, axis=1).transpose(0, 2, 1))
-
-    def add_to(self, moments: Floats, rows: Predictors, block: Block) -> None:
-        term, size = self._term, len(self._term.variables)
-        own, eta = term.centred(rows)
-        readings, factors = list(rows.features[term.variables]), []
-        for group in term.groups:
-            its_readings = [readings.pop(0) for _ in group.error.models]
-            factors += group.common.factors(block) + group.grid.factors(its_readings)
-        values = _kernels.mixing.look_up(factors, self._table, self._cells.place(eta))
-        curvature, square = moment_slots(size)
-        about_zero, loads = np.zeros((square + 1, len(eta))), _standard_outcomes(rows).loads
-        for (outcome, slot), row in zip(self._entries, values, strict=True):
-            about_zero[slot] += loads[outcome] * row
-
-        # From powers of x on the kernels' axes to powers of its distance from the reading.
-        all_curvature, all_square = moment_slots(len(rows.features))
-        places, scale = [0, *(variable + 1 for variable in term.variables)], term.axes[1]
-        moments[0] += about_zero[0]
-        moments[all_square] += about_zero[square]
-        moments[all_curvature[0, 0]] += about_zero[curvature[0, 0]]
-        single = about_zero[curvature[0, 1:]] - own * about_zero[curvature[0, 0]]
-        for a in range(size):
-            moments[places[a + 1]] += scale[a] * (about_zero[a + 1] - own[a] * about_zero[0])
-            moments[all_curvature[0, places[a + 1]]] += scale[a] * single[a]
-            for b in range(a + 1):
-                paired = (
-                    about_zero[curvature[a + 1, b + 1]] - own[a] * about_zero[curvature[0, b + 1]]
-                )
-                paired -= own[b] * single[a]
-                moments[all_curvature[places[a + 1], places[b + 1]]] += scale[a] * scale[b] * paired
+    def add_to(
+        self, moments: Floats, factors: list[Factor], own: Floats, place: Floats, loads: Floats
+    ) -> None:
+        term = self._term
+        values = _kernels.mixing.look_up(factors, self._values, place, -1 / self.cells.step)
+        scale, features = np.append(1, term.axes[1]), np.arange(term.first, term.variables.stop + 1)
+        features[0] = 0
+        _kernels.recentring.add_moments(
+            values, self._slots, loads, own, scale, features, self._n_features, moments
+        )
 
 
-def _convolve(first: _Measure, second: _Measure) -> _Measure:
-    """The measure of two variables from that of each."""
-    size = first.weights.shape[2]
-    padded = np.pad(second.weights, [(0, 0), (0, 0), (size - 1, size - 1)])
-    shifted = sliding_window_view(padded, size, axis=2)[..., ::-1]
-    powers = [(0, 0), (1, 0), (2, 0), (0, 1), (1, 1), (0, 2)]
-    parts = [np.tensordot(first.weights[:, a], shifted[:, b], (1, 2)) for a, b in powers]
-    weights = np.stack(parts, axis=2)
-    return _Measure(weights.reshape(-1, *weights.shape[2:]), first.first + second.first)
+def _project(
+    its_filter: Filter, projection: Floats, functions: Floats, entries: Indices, length: int
+) -> Floats:
+    """With the axes (operator and basis function, entry, cell)."""
+    table = np.empty((*projection.shape[:2], len(entries) * length))
+    for g, matrix in enumerate(projection):
+        errors = its_filter.errors(g, functions, entries, length)
+        np.matmul(matrix, errors.reshape(len(errors), -1), out=table[g])
+    return table.reshape(-1, len(entries), length)
 
 
-def _blocks(regression: Regression) -> list[Block]:
-    return blocks_of(regression.study.units.n_rows, _BLOCK_ROWS)
+def _of_one(
+    filters: list[Filter],
+    projections: Sequence[Floats],
+    entries: Indices,
+    rows: Predictors,
+    step: float,
+    first: int,
+    length: int,
+) -> Floats:
+    functions = likelihood_on(rows, step, first + filters[0].low, length + filters[0].extra)
+    return _project(filters[0], projections[0], functions, entries, length)
+
+
+def _of_two(
+    filters: list[Filter],
+    projections: Sequence[Floats],
+    entries: Indices,
+    rows: Predictors,
+    step: float,
+    first: int,
+    length: int,
+) -> Floats:
+    """The second variable's filter, applied to the first one's table."""
+    powers = [(entries[:, 1:] == variable).sum(axis=1) for variable in (1, 2)]
+    products = [np.column_stack([power > 0, power > 1]) for power in powers]
+    needed = length + filters[1].extra
+    whole_runs = -(-needed // 16) * 16
+    inner_entries = np.column_stack([entries[:, 0], products[0]])
+    inner = _of_one(
+        filters, projections, inner_entries, rows, step, first + filters[1].low, whole_runs
+    )
+    functions = np.ascontiguousarray(inner[..., :needed]).reshape(-1, needed)
+    outer_entries = np.column_stack(
+        [np.arange(len(functions)), np.tile(products[1], (len(inner), 1))]
+    )
+    table = _project(filters[1], projections[1], functions, outer_entries, length)
+    table = table.reshape(len(table), len(inner), len(entries), length).transpose(1, 0, 2, 3)
+    return table.reshape(-1, len(entries), length)
 
 
 @dataclass(frozen=True)
 class TabulatedEquation:
+    """A sample of the rows sets each table's range. A block that leaves it gets its own table."""
+
     regression: Regression
     terms: Sequence[tuple[Term, Sequence[Floats]]]  # each with its groups' projections
-    workers: Workers
 
     @property
     def blocks(self) -> list[Block]:
-        return _blocks(self.regression)
+        return blocks_of(self.regression.study.units.n_rows, _BLOCK_ROWS)
 
-    @np.errstate(all="ignore")
     def at(self, theta: Floats) -> BlockSums:
-        regression = self.regression
-        tables = [
-            _Table(term, projections, _Cells(regression, theta, term, self.workers))
-            for term, projections in self.terms
-        ]
+        regression, blocks = self.regression, self.blocks
+        tables: Sequence[_Table | None] = [None] * len(self.terms)
+        if len(blocks) > 1:
+            sampled = blocks[:: len(blocks) // _SAMPLED_BLOCKS + 1] + blocks[-1:]
+            samples = [regression.predictors(theta, Block(max(a, b - 1024), b)) for a, b in sampled]
+            tables = [_sampled_table(*item, samples) for item in self.terms]
 
         @np.errstate(all="ignore")
         def block_sums(block: Block, out: Floats | None) -> Sums:
             rows = regression.predictors(theta, block)
+            outcomes, mixtures = standard_outcomes(rows), dict[int, list[Factor]]()
             moments = np.zeros((moment_slots(len(rows.features))[1] + 1, len(rows.eta)))
-            for table in tables:
-                table.add_to(moments, rows, block)
+            for (term, projections), table in zip(self.terms, tables, strict=True):
+                own, eta = term.centred(rows, outcomes.shift)
+                place = None if table is None else table.cells.place(eta)
+                if table is None or place is None:
+                    table = _Table(
+                        term, projections, rows, Cells(eta, rows.family, term.slopes(rows))
+                    )
+                    place = table.cells.place(eta)
+                    assert place is not None
+                factors = []
+                for j, group in enumerate(term.groups, term.first):
+                    if j not in mixtures:
+                        readings = regression.readings[j : j + len(group.error.models)]
+                        mixtures[j] = group.factors(group.common, readings, block)
+                    factors += mixtures[j]
+                table.add_to(moments, factors, own, place, outcomes.loads)
             return regression.moment_sums(theta, block, moments, out)
 
         return block_sums
 
 
 @np.errstate(all="ignore")
+def _sampled_table(term: Term, projections: Sequence[Floats], samples: list[Predictors]) -> _Table:
+    eta = np.concatenate([term.centred(rows, standard_outcomes(rows).shift)[1] for rows in samples])
+    cells = Cells(eta, samples[0].family, term.slopes(samples[0]), _MARGIN)
+    return _Table(term, projections, samples[0], cells)
+
+
 def gcv_criterion(regression: Regression, group: Group, theta: Floats, workers: Workers) -> Floats:
     """The rows are binned on the lattice, as Delta's energy is smooth in the predictor."""
-    size, rows, given = len(group.error.models), regression.design.rows, group.common
-    term = Term(list(range(size)), [group])
-    cells, exact = _Cells(regression, theta, term, workers), ~regression.study.terms.on_truth
-
-    def loads_of(block: Block) -> Floats:
-        at_rows = regression.predictors(theta, block)
-        loads = np.array(_standard_outcomes(at_rows).loads)
-        pairs = (loads[:, None] * loads).reshape(-1, loads.shape[1])
-        pairs *= 1 if rows.weights is None else np.abs(rows.weights[block.rows])
-        # The scores of the exact columns are all multiples of one function.
-        norm = sum(
-            ((rows.columns[j][block.rows] - rows.centre[j]) / rows.scale[j]) ** 2
-            for j in np.flatnonzero(exact)
-        )
-        place, operator = cells.place(term.centred(at_rows)[1]), given.nearest(block)
-        both = np.concatenate([pairs * norm, pairs])
-        return _kernels.gcv.bin_loads(
-            place, both, operator.astype(np.float64), len(given.images), len(cells.cells)
-        )
-
-    binned = workers.sum(loads_of, _blocks(regression))
-    n_outcomes = len(_standard_outcomes(cells.example).outcomes)
-    binned = binned.reshape(2, n_outcomes, n_outcomes, *binned.shape[1:])[[0] + [1] * size]
+    size, given, term = len(group.error.models), group.common, Term(0, (group,))
     spectrum = Spectrum(given.images, group.grid.weights)
-    by_degree: Indices = np.array([a * (a + 1) // 2 for a in range(size + 1)])
-    energies, scores = np.zeros((len(given.images), given.images.shape[1] + 1)), None
-    for g in range(len(energies)):
-        by_node, first = cells.measure(group, cells.slopes, g)
-        if scores is None:
-            scores = np.array([terms[0] for terms in cells.terms(first, by_node.shape[2])])
-        errors = np.tensordot(scores, by_node[:, by_degree], (1, 2)).transpose(0, 3, 1, 2)
-        along, rest = spectrum.split(g, errors)
-        energies[g, :-1] = np.einsum("acdp,capm,dapm->m", binned[:, :, :, g], along, along)
-        energies[g, -1] = np.einsum("acdp,capk,dapk->", binned[:, :, :, g], rest, rest)
-    return spectrum.criterion(energies)
+
+    @np.errstate(all="ignore")
+    def energies_of(block: Block) -> Floats:
+        rows = regression.predictors(theta, block)
+        outcomes = standard_outcomes(rows)
+        count, eta = len(outcomes.outcomes), term.centred(rows, outcomes.shift)[1]
+        cells = Cells(eta, rows.family, term.slopes(rows))
+        place, operator = cells.place(eta), given.nearest(block).astype(np.float64)
+        assert place is not None
+        loads = _gcv_loads(regression, outcomes, block)
+        binned = _kernels.gcv.bin_loads(place, loads, operator, len(given.images), cells.size)
+        binned = binned.reshape(2, count, count, -1, cells.size)[[0] + [1] * size]
+        its_filter = Filter(given.operators, term.slopes(rows) / cells.step)
+        entries = np.array([(3 * c, a, 0) for c in range(count) for a in range(size + 1)], np.intp)
+        runs = [
+            (
+                likelihood_on(rows, cells.step, first + its_filter.low, n + its_filter.extra),
+                entries,
+                n,
+            )
+            for first, n in cells.runs
+        ]
+        energies = np.zeros((len(given.images), given.images.shape[1] + 1))
+        for g in range(len(energies)):
+            errors = np.concatenate([its_filter.errors(g, *run) for run in runs], axis=2)
+            parts = spectrum.split(g, errors.reshape(len(errors), -1).T)
+            along, rest = (part.reshape(count, size + 1, cells.size, -1) for part in parts)
+            energies[g, :-1] = np.einsum("acdp,capm,dapm->m", binned[:, :, :, g], along, along)
+            energies[g, -1] = np.einsum("acdp,capk,dapk->", binned[:, :, :, g], rest, rest)
+        return energies
+
+    blocks = blocks_of(regression.study.units.n_rows, 16 * _BLOCK_ROWS)
+    return spectrum.criterion(workers.sum(energies_of, blocks))
+
+
+def _gcv_loads(regression: Regression, outcomes: Outcomes, block: Block) -> Floats:
+    """Products of the outcomes' loads: for the exact columns, then for an error-prone one."""
+    rows = regression.design.rows
+    pairs = (outcomes.loads[:, None] * outcomes.loads).reshape(-1, block.stop - block.start)
+    pairs *= 1 if rows.weights is None else np.abs(rows.weights[block.rows])
+    # The scores of the exact columns are all multiples of one function.
+    norm = sum(
+        ((rows.columns[j][block.rows] - rows.centre[j]) / rows.scale[j]) ** 2
+        for j in np.flatnonzero(~regression.study.terms.on_truth)
+    )
+    return np.concatenate([pairs * norm, pairs])

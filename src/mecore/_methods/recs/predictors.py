@@ -1,0 +1,180 @@
+"""An even lattice of the linear predictor, on which operators act as short filters.
+
+It applies when the predictor is linear in the true values, with the same slopes in all rows. Then a
+row's correction depends on its exact covariates and its outcome through one number.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import product
+from math import floor
+from typing import NamedTuple
+
+import numpy as np
+
+from mecore import _kernels
+from mecore._kernels import arguments
+from mecore._kernels.arguments import Operators, Predictors
+from mecore._methods.recs.operators import Group
+from mecore._types import Floats, Indices
+
+_MOST_CELLS = 1024  # each side of zero, for the true values' part of the predictor
+_RUN = 16
+_DENSE_UP_TO = 256
+
+
+def predictor_step(family: int) -> float:
+    """A spacing at which eight points interpolate the score to 1e-7; zero if any does."""
+    if family == arguments.GAUSSIAN:
+        return 0.0
+    return 0.125 if family in (arguments.CLOGLOG, arguments.INVERSE_GAUSSIAN) else 0.25
+
+
+class Outcomes(NamedTuple):
+    """Each row's likelihood is a sum of ``loads`` times those of the standard ``outcomes`` (y and
+    trials), with ``shift`` taken off its predictor."""
+
+    outcomes: list[tuple[float, float]]
+    loads: Floats
+    shift: Floats | float
+
+
+def standard_outcomes(rows: Predictors) -> Outcomes:
+    y, trials = rows.outcome, rows.trials
+    if rows.family == arguments.GAUSSIAN:
+        return Outcomes([(0, 1)], trials[None], y)
+    if rows.family in (arguments.GAMMA, arguments.INVERSE_GAUSSIAN):
+        load = trials if rows.family == arguments.GAMMA else 1 / y
+        return Outcomes([(1, 1)], load[None], np.log(y))
+    if rows.family in (arguments.PROBIT, arguments.CLOGLOG):
+        return Outcomes([(1, 1), (0, 1)], np.array([y, trials - y]), 0.0)
+    if rows.family == arguments.NEGATIVE_BINOMIAL:
+        return Outcomes([(1, 0), (0, 1)], np.array([y, trials]), 0.0)
+    # The part of a canonical score that holds y is linear in x, and needs no correction.
+    return Outcomes([(0, 1)], trials[None], 0.0)
+
+
+@dataclass(frozen=True)
+class Term:
+    """The correction for consecutive variables: one group's, or the product of two groups'."""
+
+    first: int
+    groups: tuple[Group, ...]
+
+    @cached_property
+    def axes(self) -> Floats:
+        """A row of centres and a row of scales."""
+        return np.concatenate([group.grid.axes for group in self.groups], axis=1)
+
+    @property
+    def variables(self) -> slice:
+        return slice(self.first, self.first + self.axes.shape[1])
+
+    def slopes(self, rows: Predictors) -> Floats:
+        return rows.slopes[self.variables, 0] * self.axes[1]
+
+    def centred(self, rows: Predictors, shift: Floats | float) -> tuple[Floats, Floats]:
+        """The rows' readings on the kernels' axes, and their predictors with those at zero."""
+        own = (rows.features[self.variables] - self.axes[0, :, None]) / self.axes[1, :, None]
+        return own, rows.eta - self.slopes(rows) @ own - shift
+
+
+class Cells:
+    """The cells of the lattice around some predictors, as runs of consecutive cells."""
+
+    def __init__(self, eta: Floats, family: int, slopes: Floats, margin: float = 0.0) -> None:
+        low, high = float(eta.min()), float(eta.max())
+        low, high = low - margin * (high - low), high + margin * (high - low)
+        reach = high - low + abs(low) * 1e-6 + 8 * float(np.abs(slopes).sum())
+        self.step = predictor_step(family) or reach / 8 or 1.0
+        if high - low < _DENSE_UP_TO * self.step:
+            first = floor(low / self.step) - 3
+            self.runs = [(first, -((first - floor(high / self.step) - 5) // _RUN) * _RUN)]
+        else:
+            below = np.unique(np.floor(eta / self.step))
+            starts = np.unique(np.floor(np.add.outer(below, [-3, 4]) / _RUN)) * _RUN
+            pieces = np.split(starts, np.flatnonzero(np.diff(starts) > _RUN) + 1)
+            self.runs = [(int(piece[0]), len(piece) * _RUN) for piece in pieces]
+        self.size = sum(length for _, length in self.runs)
+
+    def place(self, eta: Floats) -> Floats | None:
+        """Positions among the cells of all runs, end to end; None if a predictor is not covered."""
+        place = eta / self.step
+        if len(self.runs) == 1:
+            place -= self.runs[0][0]
+            return place if place.min() >= 3 - 1e-9 and place.max() <= self.size - 4 else None
+        firsts, lengths = np.array(self.runs, dtype=np.float64).T
+        run = np.maximum(np.searchsorted(firsts, place, "right") - 1, 0)
+        place -= firsts[run]
+        if place.min() < 3 or (place > lengths[run] - 4).any():
+            return None
+        return place + (np.cumsum(lengths) - lengths)[run]
+
+
+class Filter:
+    """One group's operators on a lattice. A result at cell c needs the cells ``c + low`` on."""
+
+    def __init__(self, operators: Operators, per_unit: Floats) -> None:
+        self._operators, self._per_unit = operators, per_unit
+        centres, sd = operators.outer @ per_unit, operators.sd
+        self._same_at_all_nodes = bool((sd == sd[:, :1]).all())
+        sd = sd[:, 0] if self._same_at_all_nodes else sd.reshape(-1, len(per_unit))
+        reach = (np.abs(operators.inner_nodes) @ (np.abs(sd).max(axis=0) * np.abs(per_unit))).max()
+        self._inner = _span(-reach, reach)
+        self._outer = _span(centres.min(), centres.max())
+        self.low, self.extra = (
+            self._inner[0] + self._outer[0],
+            self._inner[1] + self._outer[1] + _RUN,
+        )
+
+    def errors(self, g: int, functions: Floats, entries: Indices, length: int) -> Floats:
+        """As ``along_predictor``. ``functions`` has ``length + extra`` cells."""
+        apply, operators = _kernels.lattices.along_predictor, self._operators
+        if not self._same_at_all_nodes:
+            return apply(operators, g, self._per_unit, -self.low, functions, entries, length)
+        # The error is then one filter, which the outer nodes only shift.
+        inner, outer, totals = _split_products(entries.tobytes())
+        at_zero = operators._replace(outer=0 * operators.outer[:1], sd=operators.sd[:, :1].copy())
+        reach = -(-(length + self._outer[1]) // _RUN) * _RUN
+        filtered = apply(at_zero, g, self._per_unit, -self._inner[0], functions, inner, reach)[0]
+        no_error = operators._replace(
+            inner_nodes=0 * operators.inner_nodes[:, :1],
+            inner_weights=0 * operators.inner_weights[:, :1],
+        )
+        parts = apply(no_error, g, self._per_unit, -self._outer[0], filtered, outer, length)
+        return totals @ parts
+
+
+def _span(low: float, high: float) -> tuple[int, int]:
+    """The first cell that interpolation in this range needs, and how many more."""
+    first, last = (floor(min(max(end, -_MOST_CELLS), _MOST_CELLS)) for end in (low, high))
+    return first - 3, last - first + 7
+
+
+@lru_cache(maxsize=64)
+def _split_products(entries: bytes) -> tuple[Indices, Indices, Floats]:
+    """Expand products of x = node + error: entries for the error and the node, and their sums."""
+    inner: dict[tuple[int, int, int], int] = {}
+    outer, owners = list[tuple[int, int, int]](), []
+    for entry, (function, a, b) in enumerate(
+        np.frombuffer(entries, np.intp).reshape(-1, 3).tolist()
+    ):
+        for node_a, node_b in product({a, 0}, {b, 0}):
+            error = sorted((a - node_a, b - node_b), reverse=True)
+            index = inner.setdefault((function, error[0], error[1]), len(inner))
+            owners.append(entry)
+            outer.append((index, max(node_a, node_b), min(node_a, node_b)))
+    return (
+        np.array(list(inner), np.intp),
+        np.array(outer, np.intp),
+        np.eye(owners[-1] + 1)[:, owners].copy(),
+    )
+
+
+def likelihood_on(rows: Predictors, step: float, first: int, length: int) -> Floats:
+    """The three likelihood terms of each standard outcome, as rows, on a run of cells."""
+    eta = step * (np.arange(length) + float(first))
+    outcomes = np.array(standard_outcomes(rows).outcomes, dtype=np.float64)
+    y, trials = np.repeat(outcomes.T, length, axis=1)
+    terms = _kernels.glm.terms(rows.family, rows.dispersion, y, trials, np.tile(eta, len(outcomes)))
+    return np.ascontiguousarray(terms.reshape(3, -1, length).transpose(1, 0, 2)).reshape(-1, length)

@@ -1,0 +1,170 @@
+"""Run a scenario many times and summarise the estimates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from mecore._exceptions import ConvergenceError, collecting_warnings, warn
+from mecore._inference.blocks import Workers
+from mecore._methods.base import Method
+from mecore._methods.choice import resolve
+from mecore._types import Floats
+from mecore.simulate import _published
+from mecore.simulate._scenario import Scenario
+
+_MOST_RUNS = 1_000_000
+_NORMAL_IQR = 1.349
+
+
+class _Run(NamedTuple):
+    """One method on one data set. The rows of ``values`` are estimates and standard errors."""
+
+    values: Floats | None
+    warned: bool = False
+    failure: Exception | None = None
+
+
+def study(
+    scenario: Scenario | str,
+    methods: Any = ("naive", None),
+    *,
+    n_runs: int = 1000,
+    alpha: float = 0.05,
+    rng: Any = None,
+    threads: int = 1,
+    progress: bool | None = None,
+) -> Any:
+    """Fit each method to many data sets from a scenario.
+
+    Parameters
+    ----------
+    scenario : Scenario or str
+        Your own, or one of `scenario_names`.
+    methods : list or dict
+        Names or method objects, with None for the default. A dict gives them labels.
+    n_runs : int
+        How many data sets, from 2 to a million. Every method sees the same ones.
+    alpha : float
+        One minus the level of the intervals.
+    rng : int or numpy.random.Generator, optional
+        The seed. The result does not depend on `threads`.
+    threads : int
+        How many data sets to fit at once.
+    progress : bool, optional
+        Show a progress bar. It needs tqdm.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by method and term. It has the ``truth``; the ``mean``, ``median``, ``sd`` and
+        ``iqr_sd`` (interquartile range / 1.349) of the estimates; the ``mean_se``; the
+        ``coverage``; the ``power`` against zero; and the count of ``failures``. Each has its Monte
+        Carlo error in a column that ends in ``_mcse``. Failed fits are left out of the other
+        figures. ``warnings`` counts the fits that warned.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> table = me.simulate.study("A1-0.5", ["naive", "recs"], n_runs=20, rng=0)
+    >>> bool(table.loc[("naive", "x"), "median"] < table.loc[("recs", "x"), "median"])
+    True
+    """
+    import pandas as pd
+
+    design = _published.scenario(scenario) if isinstance(scenario, str) else scenario
+    if not isinstance(design, Scenario):
+        raise TypeError(f"scenario must be a name or a me.simulate.Scenario, not {scenario!r}.")
+    if not isinstance(n_runs, int | np.integer) or not 2 <= n_runs <= _MOST_RUNS:
+        raise ValueError(f"n_runs must be a whole number from 2 to {_MOST_RUNS:,}, not {n_runs!r}.")
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+    labelled = _labelled(methods)
+    entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
+
+    def run(index: int) -> list[_Run]:
+        drawn = design.draw([*entropy, index, 0])
+        return [_attempt(design, drawn, m, [*entropy, index, 1]) for m in labelled.values()]
+
+    with Workers(threads, progress, "runs", n_runs) as workers:
+        by_method = list(zip(*workers.map(run, range(n_runs)), strict=True))
+    rows = {}
+    for label, runs in zip(labelled, by_method, strict=True):
+        values = _successes(label, runs)
+        for j, (term, truth) in enumerate(design.truth.items()):
+            figures = _figures(values[:, 0, j], values[:, 1, j], truth, alpha, n_runs)
+            rows[label, term] = {"truth": truth, **figures, "warnings": sum(r.warned for r in runs)}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["method", "term"])
+
+
+def _labelled(methods: Any) -> dict[str, Method | None]:
+    if isinstance(methods, Mapping):
+        return {str(label): resolve(method) for label, method in methods.items()}
+    listed = [methods] if isinstance(methods, str | Method | None) else list(methods)
+    resolved = [resolve(method) for method in listed]
+    labels = ["default" if method is None else method._name for method in resolved]
+    if not labels or len(set(labels)) < len(labels):
+        raise ValueError(f"methods must be distinct, not {labels}. A dict can give them labels.")
+    return dict(zip(labels, resolved, strict=True))
+
+
+def _attempt(design: Scenario, drawn: tuple[Any, Any], method: Method | None, seed: Any) -> _Run:
+    with collecting_warnings() as messages:
+        try:
+            result = design._fit(drawn, method, seed)
+        except (ConvergenceError, ValueError) as failure:
+            return _Run(None, bool(messages), failure.with_traceback(None))
+    if unknown := [term for term in design.truth if term not in result.names]:
+        raise ValueError(f"truth names {unknown}, but the coefficients are {list(result.names)}.")
+    places = [result.names.index(term) for term in design.truth]
+    return _Run(np.array([result.params, result.bse])[:, places], bool(messages))
+
+
+def _successes(label: str, runs: Sequence[_Run]) -> Floats:
+    """One data set may be refused by chance, but if nearly all are the scenario is at fault."""
+    values = [run.values for run in runs if run.values is not None]
+    failure = next((run.failure for run in runs if run.failure is not None), None)
+    if failure is not None and len(values) < 2:
+        raise type(failure)(f"{label!r} fitted {len(values)} of {len(runs)} data sets. {failure}")
+    if len(values) < 0.9 * len(runs):
+        warn(
+            f"{label!r} failed on {len(runs) - len(values)} of {len(runs)} data sets, so its "
+            f"figures describe a selected few. The first failure: {failure}"
+        )
+    return np.array(values)
+
+
+def _figures(
+    estimates: Floats, errors: Floats, truth: float, alpha: float, n_runs: int
+) -> dict[str, float]:
+    count, half_width = len(estimates), -ndtri(alpha / 2) * errors
+    sd, squares = estimates.std(ddof=1), (estimates - estimates.mean()) ** 2
+    (low, median, high), (low_error, median_error, high_error) = _quartiles(estimates)
+    # The two outer quartiles have correlation 1/3.
+    iqr_error = np.sqrt(low_error**2 + high_error**2 - 2 * low_error * high_error / 3)
+
+    def share(hits: Any) -> tuple[float, float]:
+        return hits.mean(), hits.std() / count**0.5
+
+    pairs = {
+        "mean": (estimates.mean(), sd / count**0.5),
+        "median": (median, median_error),
+        "sd": (sd, squares.std() / (2 * sd * count**0.5) if sd else 0.0),
+        "iqr_sd": ((high - low) / _NORMAL_IQR, iqr_error / _NORMAL_IQR),
+        "mean_se": (errors.mean(), errors.std(ddof=1) / count**0.5),
+        "coverage": share(np.abs(estimates - truth) <= half_width),
+        "power": share(np.abs(estimates) > half_width),
+        "failures": (n_runs - count, (count * (n_runs - count) / n_runs) ** 0.5),
+    }
+    return {
+        name + end: pair[j] for name, pair in pairs.items() for j, end in enumerate(("", "_mcse"))
+    }
+
+
+def _quartiles(values: Floats) -> tuple[Floats, Floats]:
+    """With errors from the order statistics two binomial SDs either side."""
+    levels = np.array([0.25, 0.5, 0.75])
+    reach = 2 * np.sqrt(levels * (1 - levels) / len(values))
+    below, at, above = np.quantile(values, np.clip([levels - reach, levels, levels + reach], 0, 1))
+    return at, (above - below) / 4
