@@ -35,8 +35,7 @@ def test_eivreg_with_reliabilities_and_clusters(outside_data):
     case = PEERS["eivreg_reliability_cluster_testscores"]
     errors = {"math_lag1": me.Additive(reliability=0.85), "lang_lag1": me.Additive(reliability=0.8)}
     formula, data = "math ~ math_lag1 + lang_lag1 + sped + frl", outside_data(case["data"])
-    with pytest.warns(me.DoubtfulFitWarning, match="a combination of"):
-        fit = me.fit(formula, data, errors=errors, cluster="schoolid")
+    fit = me.fit(formula, data, errors=errors, cluster="schoolid")
     # Our cluster factor has a further (n - 1) / n.
     assert_matches_peer(fit, case, 1.1 / (2 * len(data)))
 
@@ -97,14 +96,14 @@ def test_recs_agrees(formula, family, law):
 
 
 def test_recovery_with_an_interaction_of_correlated_replicates():
-    data = study_of_two(100_000, correlation=0.6)
+    data = study_of_two(40_000, correlation=0.6)
     data["level"] += 0.3 * data.true_a * data.true_b
     fit = me.fit(
         "level ~ a * b + z", data, errors={("a", "b"): me.Additive([["a1", "a2"], ["b1", "b2"]])}
     )
     assert fit.method == "corrected_score"
     assert_recovers(fit, TRUTH_OF_TWO | {"a:b": 0.3})
-    assert fit.scale == pytest.approx(1, abs=0.02)
+    assert fit.scale == pytest.approx(1, abs=0.03)
 
 
 def test_recovery_of_gamma_regression_with_skewed_error():

@@ -49,7 +49,7 @@ def test_the_naive_negative_binomial_is_that_of_statsmodels():
     data = study_of("negative_binomial", 400)
     ours = me.fit("y ~ w + z", data, family="negative_binomial", errors={}, method="naive")
     peer = smf.negativebinomial("y ~ w + z", data).fit(
-        method="bfgs", gtol=1e-9, disp=False, maxiter=500
+        method="bfgs", gtol=1e-7, disp=False, maxiter=500
     )
     assert_allclose([*ours.params, ours.scale], peer.params, atol=1e-6)
 
@@ -117,11 +117,13 @@ def test_recovery_of_a_nonlinear_mean_with_a_pole_among_the_nodes():
     assert_recovers(me.fit("y ~ 0 + x", data, family=family, errors=errors), {"top": 3, "half": 1})
 
 
-@pytest.mark.parametrize("basis", ["hermite", "spline"])
-def test_recovery_where_nodes_leave_the_domain_of_a_term(basis):
-    rng, x, data, errors = positive_study(10_000)
+@pytest.mark.parametrize("n", [1900, 20_000])
+def test_recovery_where_nodes_leave_the_domain_of_a_term(n):
+    rng, x, data, errors = positive_study(n)
     data["y"] = rng.normal(2 * np.log(x), 0.2)
-    assert_recovers(me.fit("y ~ log(x)", data, errors=errors, method=me.RECS(basis)), {"log(x)": 2})
+    assert_recovers(me.fit("y ~ log(x)", data, errors=errors), {"log(x)": 2})
+    with pytest.warns(me.DoubtfulFitWarning, match="polynomial basis"):
+        me.fit("y ~ log(x)", data, errors=errors, method=me.RECS("hermite"))
 
 
 def test_a_jump_is_flagged():

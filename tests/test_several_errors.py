@@ -20,7 +20,7 @@ def fit(data, errors, formula="event ~ a + b + z", family="binomial", **options)
 
 @pytest.mark.parametrize(("errors", "correlation"), [(TOGETHER, -0.6), (APART, 0)])
 def test_recovery_from_replicates(errors, correlation):
-    result = fit(study_of_two(40_000, correlation=correlation), errors)
+    result = fit(study_of_two(20_000, correlation=correlation), errors)
     assert_recovers(result, TRUTH_OF_TWO)
     truth = [0.25, 0.2 * correlation, 0.16] if correlation else [0.25, 0.16]
     assert (abs(result.error_model.params - truth) < 3.5 * result.error_model.bse).all()

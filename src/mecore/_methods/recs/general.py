@@ -53,7 +53,10 @@ def _pose(
 ) -> tuple[Sizes, float, list[Correction]]:
     """Choose the basis, the form and the penalty."""
     error, size, count = start.fitted.error, start.study.units.size, len(start.readings)
-    splines, spline_alpha = options.wants_splines(size), options.spline_penalty(size, count)
+    # Polynomials are global, so they would be drawn off by the bend at the edge of a domain.
+    limited = not start.domain.is_everything
+    splines = options.wants_splines(size) or (limited and options.basis == "auto")
+    spline_alpha = options.spline_penalty(size, count)
     in_sequence = (
         count > 1 and error.independent and (count in STEPS or has_linear_predictor(parts[0]))
     )
@@ -86,7 +89,12 @@ def _pose(
     sizes, forms = joint("hermite")
     if in_sequence and options.basis == "auto" and forms[0].visits_every_node:
         return sequential()
-    if splines:
+    if limited:
+        warn(
+            "The polynomial basis follows terms that are not polynomials poorly, and may leave "
+            "most of the bias. Use the spline basis if the errors allow it."
+        )
+    elif splines:
         _warn_if_skewed(start)
     alpha = options.alpha or best_alpha(forms[0].gcv_criterion(start.theta))
     return sizes, alpha, [replace(form, alpha=alpha) for form in forms]
