@@ -124,7 +124,19 @@ MODELS = {
         " + I(x ** 2)",
     ),
     "exact_gamma": ("gamma", "corrected_score", lambda rng, eta: rng.gamma(4, np.exp(eta) / 4), ""),
+    "calibration": ("gaussian", "calibration", lambda rng, eta: rng.normal(eta), ""),
+    "reconstruction": ("binomial", "reconstruction", None, ""),
+    "reconstruction_linear": ("gaussian", "reconstruction", lambda rng, eta: rng.normal(eta), ""),
+    "simex_rational": (
+        "gaussian",
+        me.SIMEX(extrapolant="rational", n_draws=20),
+        lambda rng, eta: rng.normal(eta),
+        "",
+    ),
+    "complex_score": ("binomial", "complex_score", None, ""),
+    "huang_wang": ("binomial", "huang_wang", None, ""),
 }
+MODELS["calibration_external"] = MODELS["calibration_internal"] = MODELS["calibration"]
 DESIGNS = {
     design.__name__: design
     for design in (
@@ -133,6 +145,7 @@ DESIGNS = {
         *(skew_normal_law, correlated),
     )
 } | dict.fromkeys(MODELS, replicates)
+DESIGNS |= {"calibration_external": external, "calibration_internal": internal}
 
 
 def one_run(name, seed):
@@ -146,7 +159,7 @@ def one_run(name, seed):
     try:
         with warnings.catch_warnings(action="ignore", category=me.MecoreWarning):
             options = {"family": family, "method": method, "validation": validation}
-            fit = me.fit(f"y ~ x + z{terms}", data | columns, errors=errors, **options)
+            fit = me.fit(f"y ~ x + z{terms}", data | columns, errors=errors, rng=seed, **options)
     except me.ConvergenceError:
         return np.nan, np.nan
     return fit.params["x"], fit.bse["x"]

@@ -109,9 +109,38 @@ def twin_fit(y, X, heteroscedastic):
     )
 
 
+def simex():
+    y, X = logistic_data(5000)
+    rng, with_ones = np.random.default_rng(0), sm.add_constant(X)
+
+    def refits():
+        for amount in np.repeat([0.5, 1, 1.5, 2], 100):
+            noisy = with_ones.copy()
+            noisy[:, 1] += rng.normal(0, 0.5 * amount**0.5, len(y))
+            sm.Logit(y, noisy).fit(disp=False)
+
+    options = {"family": "binomial", "errors": {0: me.Additive(sd=0.5)}, "method": "simex"}
+    ours = partial(me.fit_arrays, y, X, rng=0, **options)
+    return at_most("SIMEX, n = 5,000", ours, refits, "400 statsmodels fits", 0.1, rounds=3)
+
+
+def bootstrap():
+    _, X = logistic_data(5000, sd=0)
+    rng, with_ones = np.random.default_rng(0), sm.add_constant(X)
+    y, errors = rng.normal(X.sum(axis=1)), {0: me.Additive(rng.normal(X[:, 0], 0.5))}
+    X[1000:, 0] = np.nan
+    ours = partial(me.fit_arrays(y, X, errors=errors, method="calibration").bootstrap, 999, rng=0)
+
+    def fits():
+        return [sm.OLS(y, with_ones).fit().params for _ in range(999)]
+
+    title = "999 bootstrap draws of linear calibration, n = 5,000"
+    return at_most(title, ours, fits, "999 statsmodels fits", 1, rounds=3)
+
+
 CASES = {
     case.__name__: case
-    for case in (known_sd, sd_per_row, small, two_threads, memory, two_covariates)
+    for case in (known_sd, sd_per_row, small, two_threads, memory, two_covariates, simex, bootstrap)
 } | {"C1": partial(published, "C1", 20), "C2": partial(published, "C2", 300)}
 
 if __name__ == "__main__":

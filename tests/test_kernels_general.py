@@ -208,3 +208,45 @@ def test_recentring(kernels):
     )
     expected = [moments(np.insert((points - at) * scale[1:], 0, 0, axis=1)) for at in own.T]
     assert_allclose(out, 1 + loads * np.transpose(expected), atol=1e-11)
+
+
+@pytest.mark.parametrize(("kind", "d"), [(arguments.SPLINE, 2), (arguments.HERMITE, 3)])
+def test_joint_images(kernels, kind, d):
+    operators, members = (
+        some_operators(np.random.default_rng(0), d),
+        np.array(list(product(range(5), repeat=d))),
+    )
+
+    def function(x):
+        each = twins.splines(x, 5, -1, 1) if kind == arguments.SPLINE else twins.hermite(x, 5)
+        return each[..., np.arange(d), members].prod(axis=-1)
+
+    images = kernels("operators").joint_images(
+        (Basis(kind, 5, 0, 1, -1, 1),) * d, members, operators
+    )
+    assert_allclose(
+        images[1].T, function(operators.outer) - errors_of(function, operators), atol=1e-12
+    )
+
+
+def test_refits(kernels):
+    rng, n = np.random.default_rng(0), 300
+    X, noise = rng.normal(size=(n, 3)), rng.normal(size=(1, n))
+    y, weights, amounts = (
+        rng.poisson(np.exp(0.3 * X[:, 1])) * 1.0,
+        rng.random(n),
+        np.array([0.3, 0.8]),
+    )
+    rows = Rows(arguments.POISSON, tuple(X.T), np.zeros(3), np.full(3, 2.0), y, None, weights, None)
+    by_row, shared = np.ones((2, 3, n)), (rows, np.array([1]), noise, amounts)
+    thetas, jacobians, _ = kernels("refits").refit(
+        *shared, np.zeros((2, 3)), np.eye(3), 1e-10, by_row
+    )
+    for k, amount in enumerate(amounts):
+        design = (X + amount * noise.T * [0, 1, 0]) / 2
+        mean = np.exp(design @ thetas[k])
+        assert_allclose(by_row[k], 1 + design.T * (y - mean), atol=1e-8)
+        assert_allclose(design.T @ (weights * (y - mean)), 0, atol=1e-8)
+        assert_allclose(jacobians[k], design.T * (weights * mean) @ design, rtol=1e-7)
+    far = np.full((2, 3), -50.0)
+    assert not len(kernels("refits").refit(*shared, far, np.eye(3), 1e-10, by_row)[0])

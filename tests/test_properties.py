@@ -16,6 +16,10 @@ METHODS = {
     "recs_poisson": ("poisson", "recs"),
     "recs_gaussian": ("gaussian", "recs"),
     "recs_probit": ("probit", "recs"),
+    "calibration": ("binomial", "calibration"),
+    "reconstruction": ("binomial", me.Reconstruction("per_class")),
+    "simex": ("binomial", me.SIMEX(quadrature=True)),
+    "complex_score": ("binomial", "complex_score"),
     "exact_poisson": ("poisson", "corrected_score"),
     "exact_gaussian": ("gaussian", "corrected_score"),
 }
@@ -90,7 +94,7 @@ def test_the_data_are_left_alone(fit, data):
 
 
 def test_threads_change_no_bit(fit_with):
-    data = study(120_000)
+    data = study(70_000)
     spec, cluster = me.Additive(["w", "w2"]), np.arange(len(data)) % 999
     one, three = (fit_with(data, spec, threads=threads, cluster=cluster) for threads in (1, 3))
     assert_array_equal(one.params, three.params)

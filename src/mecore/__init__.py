@@ -1,7 +1,9 @@
 """Regression for covariates that were measured with error."""
 
 from mecore import datasets, families, simulate
+from mecore._any_analysis import calibrate, reconstruct, simex
 from mecore._api import fit, fit_arrays
+from mecore._comparison import compare, sensitivity
 from mecore._exceptions import (
     ConvergenceError,
     DoubtfulFitWarning,
@@ -9,26 +11,42 @@ from mecore._exceptions import (
     MecoreWarning,
 )
 from mecore._measurement.specs import Additive, Linear
+from mecore._methods.complex_score import ComplexScore
 from mecore._methods.exact import CorrectedScore
+from mecore._methods.huang_wang import HuangWang
 from mecore._methods.naive import Naive
 from mecore._methods.recs import RECS
+from mecore._methods.simex import SIMEX
+from mecore._methods.substitution import Calibration, Reconstruction
+from mecore._results.bootstrap import Bootstrap
 from mecore._results.result import Result
 
 __all__ = [
     "RECS",
+    "SIMEX",
     "Additive",
+    "Bootstrap",
+    "Calibration",
+    "ComplexScore",
     "ConvergenceError",
     "CorrectedScore",
     "DoubtfulFitWarning",
     "DroppedRowsWarning",
+    "HuangWang",
     "Linear",
     "MecoreWarning",
     "Naive",
+    "Reconstruction",
     "Result",
+    "calibrate",
+    "compare",
     "datasets",
     "families",
     "fit",
     "fit_arrays",
+    "reconstruct",
+    "sensitivity",
+    "simex",
     "simulate",
 ]
 

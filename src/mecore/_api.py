@@ -3,7 +3,7 @@
 import sys
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,10 @@ from mecore._inference.blocks import Workers
 from mecore._measurement.specs import Additive, ColumnSpec
 from mecore._methods.base import Method
 from mecore._methods.choice import default_for, resolve
+from mecore._results.bootstrap import Source
 from mecore._results.record import StudyRecord
 from mecore._results.result import Result
-from mecore._study import Correlated
+from mecore._study import Study
 
 
 def fit(
@@ -57,8 +58,9 @@ def fit(
         ``"gaussian"``, ``"binomial"`` (logistic), ``"probit"``, ``"cloglog"``, or with the log link
         ``"poisson"``, ``"negative_binomial"``, ``"gamma"`` and ``"inverse_gaussian"``.
     method : str or method object, optional
-        ``"recs"``, ``"corrected_score"`` or ``"naive"``. By default the exact corrected score where
-        one exists, and otherwise RECS; the summary says which and why.
+        ``"recs"``, ``"corrected_score"``, ``"calibration"``, ``"reconstruction"``, ``"simex"``,
+        ``"complex_score"``, ``"huang_wang"`` or ``"naive"``. By default the exact corrected score
+        where one exists, and otherwise RECS; the summary says which and why.
     validation : table, optional
         An external study with the true value and its measurement, or with replicates.
     weights : str or array, optional
@@ -76,7 +78,7 @@ def fit(
     threads : int
         How many threads to use. The result is the same, bit for bit.
     rng : int or numpy.random.Generator, optional
-        The seed for methods that draw random numbers. RECS and the naive fit draw none.
+        The seed for SIMEX. The other methods draw no random numbers.
     progress : bool, optional
         Show a progress bar. It needs tqdm.
 
@@ -99,15 +101,14 @@ def fit(
     >>> list(result.params.index)
     ['Intercept', 'sbp', 'age']
     """
-    # Imported here, because it loads pandas.
-    from mecore._frontends.formula import FormulaModel
-
-    resolved = families._resolve(family)
-    request = Request(resolved, validation, weights, weight_type, offset, cluster, missing)
-    entries, frame = split_entries(check_errors(errors)), sys._getframe(1)
-    model = FormulaModel(formula, data, entries[0], ChainMap(frame.f_locals, frame.f_globals))
+    chosen, frame = resolve(method), sys._getframe(1)
+    given = validation, weights, weight_type, offset, cluster, missing
+    request = Request(families._resolve(family), *given, _reads_external_covariates(chosen))
     with Workers(threads, progress) as workers:
-        return _run(model, model.covariates.table_of, entries, request, method, rng, workers)
+        scope = ChainMap(frame.f_locals, frame.f_globals)
+        return prepare_formula(formula, data, errors, request, scope, workers).fit(
+            chosen, rng, workers
+        )
 
 
 def fit_arrays(
@@ -169,35 +170,52 @@ def fit_arrays(
     >>> print(result.naive.params[1].round(1), result.params[1].round(1))
     1.6 2.0
     """
-    resolved = families._resolve(family)
-    request = Request(resolved, validation, weights, weight_type, offset, cluster, missing)
-    model = ArrayModel(y, X, names, intercept)
+    chosen, model = resolve(method), ArrayModel(y, X, names, intercept)
+    given = validation, weights, weight_type, offset, cluster, missing
+    request = Request(families._resolve(family), *given, _reads_external_covariates(chosen))
     entries = split_entries(model.name_errors(check_errors(errors)))
     with Workers(threads, progress) as workers:
-        return _run(model, model.covariates.table_of, entries, request, method, rng, workers)
+        study = assemble(model, *entries, request, workers)
+        return Prepared(study, model, model.covariates.table_of, request).fit(chosen, rng, workers)
 
 
-def _run(
-    model: Model,
-    table_of: Callable[[Any], Table],
-    entries: tuple[Mapping[str, Additive], tuple[Correlated, ...]],
+def _reads_external_covariates(method: Method | None) -> bool:
+    return method is not None and method._uses_external_covariates
+
+
+class Prepared(NamedTuple):
+    """A study that is ready for any method."""
+
+    study: Study
+    model: Model
+    table_of: Callable[[Any], Table]
+    request: Request
+
+    def fit(self, method: Method | None, rng: Any, workers: Workers) -> Result:
+        if rng is not None:
+            np.random.default_rng(rng)  # a bad seed is an error whichever the method
+        study, offset = self.study, self.request.offset
+        chosen, reason = (method, "as requested") if method else default_for(study)
+        estimate = chosen._fit(study, workers, rng)
+        name = offset if isinstance(offset, str) else None
+        variables = self.model.covariates.variables
+        new_rows = NewRows(self.table_of, variables, study.terms.build, offset is not None, name)
+        use_pandas, source = not isinstance(self.model, ArrayModel), Source.of(study, chosen)
+        return Result(estimate, StudyRecord.of(study), reason, new_rows, use_pandas, source)
+
+
+def prepare_formula(
+    formula: str,
+    data: Any,
+    errors: Mapping[Any, Additive],
     request: Request,
-    method: str | Method | None,
-    rng: Any,
+    scope: Mapping[str, Any],
     workers: Workers,
-) -> Result:
-    if rng is not None:
-        np.random.default_rng(rng)  # a bad seed is an error whichever the method
-    requested = resolve(method)
+) -> Prepared:
+    # Imported here, because it loads pandas.
+    from mecore._frontends.formula import FormulaModel
+
+    entries = split_entries(check_errors(errors))
+    model = FormulaModel(formula, data, entries[0], scope)
     study = assemble(model, *entries, request, workers)
-    chosen, reason = (requested, "as requested") if requested else default_for(study)
-    estimate = chosen._fit(study, workers)
-    new_rows = NewRows(
-        table_of,
-        model.covariates.variables,
-        study.terms.build,
-        request.offset is not None,
-        request.offset if isinstance(request.offset, str) else None,
-    )
-    use_pandas = not isinstance(model, ArrayModel)
-    return Result(estimate, StudyRecord.of(study), reason, new_rows, use_pandas)
+    return Prepared(study, model, model.covariates.table_of, request)

@@ -16,6 +16,10 @@ class ConvergenceError(RuntimeError):
     """The estimating equation has no root that can be trusted."""
 
 
+class Inapplicable(ValueError):
+    """A method does not serve this kind of model or error."""
+
+
 class MecoreWarning(UserWarning):
     """The base class of every warning that mecore gives."""
 

@@ -33,6 +33,7 @@ class Outcome:
     values: Column
     trials: Column | None = None
     event: str | None = None  # the level that is coded 1
+    variables: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,7 @@ class Correlated:
 
     names: tuple[str, ...]
     covariance: Floats | None  # None if it is to be estimated
+    standardised: bool = False  # whether that is a correlation, beside variances of any kind
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,25 @@ class Study:
     correlated: tuple[Correlated, ...]
     n_dropped: int
     notes: tuple[str, ...]  # how ambiguous input was read
+    kept: Mask | None = None  # which rows of the data these are, if not all
+    external_design: Floats | None = None  # the exact columns in the validation table's rows
+    needs_covariance: bool = True  # a bootstrap's refit does not
+
+    def require_errors(self) -> None:
+        if not self.error_prone:
+            raise ValueError(
+                "errors is empty, so there is nothing to correct. Say how a covariate was "
+                "measured, or use method='naive'."
+            )
+
+    def differential(self) -> list[str]:
+        """The variables whose error depends on the outcome."""
+        return [
+            variable.name
+            for variable in self.error_prone
+            for terms in (variable.main.mean_terms, variable.main.variance_terms)
+            if terms is not None and terms.exact.keys() & set(self.outcome.variables)
+        ]
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -94,7 +94,7 @@ class ArrayModel:
             )
         return variables[int(key)]
 
-    def outcome(self, values: Mapping[str, Values]) -> Sequence[tuple[str, Values]]:
+    def outcome(self, values: Mapping[str, Values], n_rows: int) -> Sequence[tuple[str, Values]]:
         return [(name, values[name]) for name in self.outcome_variables]
 
     def error_terms(self, terms: str, truth_name: str) -> NumericTerms:

@@ -1,9 +1,11 @@
 """Put a model, its data and the description of its errors together as a `Study`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
+
+import numpy as np
 
 from mecore._exceptions import warn
 from mecore._frontends.error_terms import check_row_by_row
@@ -17,7 +19,7 @@ from mecore._frontends.values import Values
 from mecore._inference.blocks import Workers
 from mecore._measurement.specs import Additive
 from mecore._study import Correlated, ErrorProne, Study, Terms
-from mecore._types import Column
+from mecore._types import Column, Floats
 from mecore.families import Family
 
 
@@ -26,12 +28,13 @@ class Request:
     """The arguments that `fit` and `fit_arrays` share and that bear on the data."""
 
     family: Family
-    validation: Any
-    weights: Any
-    weight_type: str
-    offset: Any
-    cluster: Any
-    missing: str
+    validation: Any = None
+    weights: Any = None
+    weight_type: str = "auto"
+    offset: Any = None
+    cluster: Any = None
+    missing: str = "drop"
+    external_covariates: bool = False  # whether to read the validation table's exact covariates
 
     def __post_init__(self) -> None:
         if self.missing not in ("drop", "raise"):
@@ -80,7 +83,7 @@ def assemble(
     values: dict[str, Values] = {name: gathered.values(label) for name, label in exact.items()}
     weights = gathered.numbers(extras["weights"]) if "weights" in extras else None
     outcome, weights_are_trials = read_outcome(
-        model.outcome(values), request.family, weights, workers
+        model.outcome(values, gathered.n_rows), request.family, weights, workers
     )
     if weights_are_trials:
         notes.append("The outcome was read as proportions, and the weights as their trials.")
@@ -100,7 +103,7 @@ def assemble(
     terms, columns = _design(model, values, {name: s.mean for name, s in readings.items()})
     study = Study(
         request.family,
-        outcome,
+        replace(outcome, variables=model.outcome_variables),
         terms,
         columns,
         gathered.numbers(extras["offset"]) if "offset" in extras else None,
@@ -109,6 +112,10 @@ def assemble(
         correlated,
         n_dropped,
         (*notes, *(note for reader in readers for note in reader.notes)),
+        gathered.kept,
+        _external_design(terms, error_prone, validation, workers)
+        if request.external_covariates
+        else None,
     )
     if units.size <= len(study.names) or units.n_rows < len(study.names):
         raise ValueError(
@@ -139,6 +146,29 @@ def _design(
     if derived := [j for j, prone in enumerate(terms.on_truth) if prone and j not in plain]:
         check_row_by_row(matrix, {**exact, **readings}, derived)
     return terms, matrix.columns
+
+
+def _external_design(
+    terms: Terms, variables: tuple[ErrorProne, ...], validation: Table | None, workers: Workers
+) -> Floats | None:
+    """The design's exact columns in the validation table, if it has them; NaN if missing."""
+    if validation is None or any(variable.external is None for variable in variables):
+        return None
+    if not all(name in validation for name in terms.exact):
+        return None
+    gathered, complete = Gathered(validation, workers), np.ones(validation.n_rows, dtype=bool)
+    labels = {name: gathered.add_column(name, numeric=False) for name in terms.exact}
+    if labels:
+        gathered.survey()
+    for label in labels.values():
+        if (missing := gathered.missing(label)) is not None:
+            complete &= ~missing
+    design, rows = np.full((len(terms.names), len(complete)), np.nan), np.flatnonzero(complete)
+    if len(rows):
+        values = {name: gathered.values(label)[rows] for name, label in labels.items()}
+        values |= {v.name: np.full(len(rows), float(v.main.mean[0])) for v in variables}
+        design[:, rows] = terms.build(values).T
+    return np.where(np.isfinite(design), design, np.nan)
 
 
 def _check_variables(model: Model, errors: Mapping[str, Additive], request: Request) -> None:

@@ -31,14 +31,24 @@ def split_entries(
     entries, correlated = [], []
     for key, spec in errors.items():
         if not isinstance(key, tuple):
-            if isinstance(spec.law, tuple) or isinstance(spec.mean, tuple):
-                raise ValueError(f"{key!r} is one variable, so it takes one law and one mean.")
+            if (
+                isinstance(spec.law, tuple)
+                or isinstance(spec.mean, tuple)
+                or spec.correlation is not None
+            ):
+                raise ValueError(
+                    f"{key!r} is one variable: it takes one law, one mean and no correlation."
+                )
             entries.append((key, spec))
             continue
-        covariance = _covariance(key, spec)
+        covariance = _matrix(key, spec.variance, spec)
         entries += zip(key, _each(key, spec, covariance), strict=True)
         unstated = spec.sd is None and spec.variance is None and spec.reliability is None
-        if len(key) > 1 and (unstated or covariance is not None):
+        if spec.correlation is not None:
+            if covariance is not None:
+                raise ValueError(f"Give {key} a covariance matrix or a correlation, not both.")
+            correlated.append(Correlated(key, _correlation(key, spec), standardised=True))
+        elif len(key) > 1 and (unstated or covariance is not None):
             correlated.append(Correlated(key, covariance))
     names = [name for name, _ in entries]
     if repeated := [name for name in names if names.count(name) > 1]:
@@ -58,10 +68,10 @@ def _each(names: tuple[str, ...], spec: Additive, covariance: Floats | None) -> 
     arguments = {name: getattr(spec, name) for name in _PER_VARIABLE}
     if covariance is not None:
         arguments["variance"] = covariance.diagonal()
-    elif isinstance(spec.variance, Linear):
+    elif isinstance(spec.variance, Linear) and spec.correlation is None:
         raise ValueError(
-            f"Correlated errors, as in {names}, must have a constant covariance. To model the "
-            "variances of independent errors, list the variables apart."
+            f"A variance model for {names} needs their errors' correlation, as correlation=. If "
+            "the errors are independent, list the variables apart."
         )
     for name, value in arguments.items():
         if np.ndim(value) == 0 if not isinstance(value, tuple | list) else False:
@@ -74,9 +84,20 @@ def _each(names: tuple[str, ...], spec: Additive, covariance: Floats | None) -> 
     ]
 
 
-def _covariance(names: tuple[str, ...], spec: Additive) -> Floats | None:
-    """The covariance matrix of one occasion's errors, if ``variance`` is one."""
-    given: Any = spec.variance
+def _correlation(names: tuple[str, ...], spec: Additive) -> Floats:
+    given: Any = spec.correlation
+    if np.ndim(given) == 0:
+        given = np.where(np.eye(len(names)), 1, given)
+    matrix = _matrix(names, given, spec)
+    if matrix is None or not np.allclose(matrix.diagonal(), 1):
+        raise ValueError(
+            f"The correlation of {names} must be a number, or a matrix with ones on its diagonal."
+        )
+    return matrix
+
+
+def _matrix(names: tuple[str, ...], given: Any, spec: Additive) -> Floats | None:
+    """``given`` as a covariance matrix of one occasion's errors, if it is a matrix."""
     if hasattr(given, "loc") and np.ndim(given) == 2:
         for labels in (names, spec.measured):
             if isinstance(labels, tuple) and set(map(str, labels)) == set(given.columns):
@@ -86,9 +107,9 @@ def _covariance(names: tuple[str, ...], spec: Additive) -> Floats | None:
         matrix = np.array(given, dtype=np.float64)
     except (TypeError, ValueError):
         return None
-    if matrix.ndim != 2:
-        return None
     size = len(names)
+    if matrix.ndim != 2 or (len(matrix) == size and matrix.shape[1] > size + 1):  # or columns
+        return None
     if matrix.shape != (size, size) or not np.isfinite(matrix).all():
         raise ValueError(f"The error covariance of {names} must be {size} by {size} and finite.")
     sd = np.sqrt(np.abs(matrix.diagonal()))

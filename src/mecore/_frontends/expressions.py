@@ -7,6 +7,7 @@ Inside a call such as ``abs(x - 2)`` or ``I(x ** 2)``, the syntax is Python's.
 import ast
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from mecore._frontends.model import Matrix
 from mecore._frontends.tables import suggestion
 from mecore._frontends.values import Values, as_numbers
+from mecore._inference.moments import constant_column
 from mecore._types import Floats
 
 _FUNCTIONS: dict[str, Any] = {
@@ -55,9 +57,29 @@ def python_names(expression: str) -> tuple[ast.Expression, dict[str, str], dict[
     return tree, values, functions
 
 
+@lru_cache(maxsize=256)
+def is_arithmetic(factor: str) -> bool:
+    """Whether a factor of a formula means the same to `NumericTerms` as to formulaic."""
+    tree, values, functions = python_names(factor)
+    simple = ast.Expression | ast.Name | ast.Call | ast.BinOp | ast.UnaryOp | ast.Constant
+    operators = ast.Add | ast.Sub | ast.Mult | ast.Div | ast.Pow | ast.USub | ast.Load
+    return (
+        isinstance(tree.body, ast.Name | ast.Call)
+        and bool(values)
+        and all(isinstance(node, simple | operators) for node in ast.walk(tree))
+        and all(name in _FUNCTIONS and name != "log2" for name in functions.values())
+    )
+
+
+@lru_cache(maxsize=256)
+def numeric_terms(text: str, variables: tuple[str, ...]) -> "NumericTerms":
+    return NumericTerms(text, {name: name for name in variables})
+
+
 class NumericTerms:
     def __init__(self, text: str, columns: Mapping[str, str]) -> None:
         """``columns`` goes from each name that the terms may use to the variable that it means."""
+        self._arguments = text, dict(columns)
         text, n_removed = re.subn(r"-\s*1\s*$", "", text)
         terms = [" ".join(term.split()) for term in _split(text, "+")]
         intercept = not n_removed and not {"0", "-1", "- 1"} & set(terms)
@@ -80,8 +102,20 @@ class NumericTerms:
         )
 
     def matrix(self, values: Mapping[str, Values]) -> Matrix:
-        columns = tuple(self._build(values).T)
+        if len(self._plain) + self._uses.count(()) == len(
+            self._names
+        ):  # nothing to compute or copy
+            found = {
+                j: as_numbers(values[name], f"column {name!r}") for name, j in self._plain.items()
+            }
+            ones = constant_column(len(next(iter(values.values()))))
+            columns = tuple(found.get(j, ones) for j in range(len(self._names)))
+        else:
+            columns = tuple(self._build(values).T)
         return Matrix(self._names, columns, self._uses, self._plain, self._build)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NumericTerms, self._arguments  # compiled code cannot be pickled
 
     def _build(self, values: Mapping[str, Values]) -> Floats:
         numbers = {

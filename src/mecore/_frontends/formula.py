@@ -1,6 +1,7 @@
 """The model of `fit`: a formula and a table."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,15 +23,15 @@ class FormulaModel:
             raise TypeError(f"formula must be a string such as 'y ~ x + z', not {formula!r}.")
         self.table = Table(data, "data")
         self._error_prone, self._caller = error_prone, caller
-        parsed = _parse(formula, "degree")
+        parsed = parse(formula, "degree")
         sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
         if not all(isinstance(side, SimpleFormula) and len(side) for side in sides):
             raise ValueError(f"The formula must have the form 'outcome ~ terms', not {formula!r}.")
-        self._outcome = self._terms(_parse(formula, "none").lhs, strict=True)
+        self._outcome = self._terms(parse(formula, "none").lhs, strict=True)
         self.outcome_variables = self._outcome.variables
         self.covariates = self._terms(sides[1], strict=True)
 
-    def outcome(self, values: Mapping[str, Values]) -> Sequence[tuple[str, Values]]:
+    def outcome(self, values: Mapping[str, Values], n_rows: int) -> Sequence[tuple[str, Values]]:
         parts = []
         for name, result in self._outcome.evaluate_each(values):
             with_columns = np.ndim(result) == 2 if hasattr(result, "ndim") else False
@@ -38,13 +39,12 @@ class FormulaModel:
                 parts += [(name, read_values(part, name)) for part in split_columns(result)]
             else:
                 parts.append((name, result if name in values else read_values(result, name)))
-        n_rows = len(next(iter(values.values())))
         if any(len(part) != n_rows for _, part in parts):
             raise ValueError(f"The outcome {parts[0][0]!r} must have one value per row.")
         return parts
 
     def error_terms(self, terms: str, truth_name: str) -> FormulaTerms:
-        parsed = _parse(terms, "none")
+        parsed = parse(terms, "none")
         if not isinstance(parsed, SimpleFormula) or not len(parsed):
             raise ValueError(f"Linear({terms!r}) must list terms, such as 'abs(x) + y'.")
         return self._terms(parsed, strict=False)
@@ -61,7 +61,8 @@ class FormulaModel:
         return FormulaTerms.resolve(formula, self.table, self._error_prone, self._caller, strict)
 
 
-def _parse(text: str, ordering: str) -> Any:
+@lru_cache(maxsize=256)
+def parse(text: str, ordering: str) -> Any:
     try:
         return Formula(text, _ordering=ordering)
     except (FormulaicError, SyntaxError) as error:

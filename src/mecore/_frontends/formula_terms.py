@@ -15,7 +15,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
-from mecore._frontends.expressions import python_names
+from mecore._frontends.expressions import is_arithmetic, numeric_terms, python_names
 from mecore._frontends.model import Matrix, UndefinedTerm
 from mecore._frontends.tables import Table, suggestion
 from mecore._frontends.values import Levels, Values, check_factor
@@ -99,6 +99,10 @@ class FormulaTerms:
         for name in self.bare.values():
             if isinstance(column := used[name], Levels):
                 check_factor(column, name)
+        if (matrix := self._by_arithmetic(used)) is not None:
+            if self.strict and len(matrix.plain) + matrix.factors.count(()) < len(matrix.names):
+                _require_finite(np.array(matrix.columns, np.float64).T, matrix)
+            return matrix
         spec = ModelSpec(self.formula, materializer="pandas", output="numpy", na_action="ignore")
         array, spec = self.materialise(spec, used, len(next(iter(values.values()))))
         uses, plain = [], {}
@@ -118,6 +122,28 @@ class FormulaTerms:
             _require_finite(array, matrix)
             self._require_levels(spec, used)
         return matrix
+
+    def _by_arithmetic(self, values: Mapping[str, Values]) -> Matrix | None:
+        """Plain arithmetic on numbers needs no formulaic, which takes milliseconds a call."""
+        numeric = all(not isinstance(v, Levels) and v.dtype.kind != "b" for v in values.values())
+        if self.borrowed or not numeric or not values:
+            return None
+        terms, names = ["0"], []
+        for term in self.formula:
+            names.append(":".join(factor.expr for factor in term.factors))
+            if names == ["1"]:
+                terms, names = [], ["Intercept"]
+                continue
+            kinds = [factor.eval_method.value for factor in term.factors]
+            parts = [
+                f"`{f.expr}`" if k == "lookup" else f.expr
+                for f, k in zip(term.factors, kinds, strict=True)
+            ]
+            if not all(map(is_arithmetic, parts)):
+                return None
+            terms.append(":".join(parts))
+        matrix = numeric_terms(" + ".join(terms), self.variables).matrix(values)
+        return matrix._replace(names=tuple(names)) if len(names) == len(matrix.names) else None
 
     def _require_levels(self, spec: ModelSpec, values: Mapping[str, Values]) -> None:
         """formulaic would code an undefined level, as from a cut, as the reference level."""

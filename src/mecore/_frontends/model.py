@@ -44,7 +44,7 @@ class Model(Protocol):
     @property
     def outcome_variables(self) -> tuple[str, ...]: ...
 
-    def outcome(self, values: Mapping[str, Values]) -> Sequence[tuple[str, Values]]:
+    def outcome(self, values: Mapping[str, Values], n_rows: int) -> Sequence[tuple[str, Values]]:
         """The named outcome, or successes and failures."""
         ...
 

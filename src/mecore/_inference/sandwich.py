@@ -27,6 +27,17 @@ class FirstStage(NamedTuple):
     main: Floats | None
     external: Floats | None
 
+    def slopes(
+        self, function: Callable[[Floats], Floats], step: float, shape: tuple[int, ...]
+    ) -> Floats:
+        """The derivatives along a last axis, by differences ``step`` standard errors either way."""
+        slopes = np.zeros((*shape, len(self.estimate)))
+        steps = np.diag(step * np.sqrt(np.maximum(self.covariance.diagonal(), 0)))
+        for j in np.flatnonzero(steps.diagonal()):
+            rise = function(self.estimate + steps[j]) - function(self.estimate - steps[j])
+            slopes[..., j] = rise / (2 * steps[j, j])
+        return slopes
+
 
 class Root(NamedTuple):
     theta: Floats
@@ -37,27 +48,39 @@ class Root(NamedTuple):
 def first_stage(
     estimate: Floats, main: Floats | None, external: Floats | None, units: Units
 ) -> FirstStage:
-    covariance = np.zeros((len(estimate), len(estimate)))
-    if main is not None:
-        blocks = blocks_of(units.n_rows, block_size(len(estimate)))
-        parts = ((block, _reduce(main[:, block.rows], block, units)) for block in blocks)
-        covariance += _combine(parts, len(estimate), units)
+    covariance = (
+        np.zeros((len(estimate), len(estimate))) if main is None else covariance_of(main, units)
+    )
     if external is not None:
         covariance += _outer_products(external, None)
     return FirstStage(estimate, covariance, main, external)
+
+
+def covariance_of(
+    influence: Floats, units: Units, stage_and_slopes: tuple[FirstStage, Floats] | None = None
+) -> Floats:
+    """Of an estimate, from each row's influence on it and its slopes in the first stage's."""
+    size, external = len(influence), np.zeros(1)
+    if stage_and_slopes is not None:
+        stage, slopes = stage_and_slopes
+        influence = influence if stage.main is None else influence + slopes @ stage.main
+        external = (
+            external if stage.external is None else _outer_products(slopes @ stage.external, None)
+        )
+    blocks = blocks_of(units.n_rows, block_size(size))
+    parts = ((block, _reduce(influence[:, block.rows], block, units)) for block in blocks)
+    return _combine(parts, size, units) + external
 
 
 def score_gradient(
     equation_for: Callable[[Floats], Equation], theta: Floats, stage: FirstStage, workers: Workers
 ) -> Floats:
     """The derivative of the summed score in the first stage's parameters, by differences."""
-    gradient = np.zeros((len(theta), len(stage.estimate)))
-    steps = np.diag(_STEP_IN_STANDARD_ERRORS * np.sqrt(stage.covariance.diagonal()))
-    for j in np.flatnonzero(steps.diagonal()):
-        above = evaluate(equation_for(stage.estimate + steps[j]), theta, workers).score
-        below = evaluate(equation_for(stage.estimate - steps[j]), theta, workers).score
-        gradient[:, j] = (above - below) / (2 * steps[j, j])
-    return gradient
+
+    def score(parameters: Floats) -> Floats:
+        return evaluate(equation_for(parameters), theta, workers).score
+
+    return stage.slopes(score, _STEP_IN_STANDARD_ERRORS, theta.shape)
 
 
 def sandwich(

@@ -18,12 +18,13 @@ if TYPE_CHECKING:
     from mecore._kernels import newton as newton
     from mecore._kernels import operators as operators
     from mecore._kernels import recentring as recentring
+    from mecore._kernels import refits as refits
     from mecore._kernels import scores as scores
     from mecore._kernels import tables as tables
 
 _MODULES = (
     *("clouds", "columns", "convolution", "gcv", "glm", "lattices", "mixing", "newton"),
-    *("operators", "recentring", "scores", "tables"),
+    *("operators", "recentring", "refits", "scores", "tables"),
 )
 
 

@@ -19,7 +19,7 @@ kernel_args = cc.get_supported_arguments(
 
 tuned_sources = {}
 foreach name : ['cpu', 'clouds', 'columns', 'convolution', 'gcv', 'glm', 'lattices', 'mixing',
-                'newton', 'operators', 'recentring', 'scores', 'tables']
+                'newton', 'operators', 'recentring', 'refits', 'scores', 'tables']
   translated = custom_target(
     name + '_c',
     input: fs.copyfile(kernel_sources / name + '.pyx'),

@@ -1,5 +1,8 @@
 from mecore._kernels.arguments import Basis, Operators
-from mecore._types import Floats
+from mecore._types import Floats, Indices
 
 def basis_images(basis_record: Basis, operator_record: Operators) -> Floats: ...
 def ridge_projections(images: Floats, outer_weights: Floats, penalty: Floats) -> Floats: ...
+def joint_images(
+    basis_records: tuple[Basis, ...], members: Indices, operator_record: Operators
+) -> Floats: ...

@@ -1,6 +1,6 @@
 """The errors of all error-prone variables together, at given values of their parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ class Pair(NamedTuple):
 
     covariance: float
     shared: Floats | None  # each row's number of such occasions; None if that is always 1
+    standardised: bool = False  # whether ``covariance`` is a correlation
 
 
 @dataclass(frozen=True)
@@ -72,24 +73,42 @@ class JointError:
         """Of the errors in each row's mean readings."""
         counts, size = self.counts(rows), len(self.models)
         correlation = np.tile(np.eye(size), (len(rows), 1, 1))
-        for (j, k), (covariance, shared) in self.pairs.items():
-            product = self.models[j].row_variance(rows) * self.models[k].row_variance(rows)
+        for (j, k), (covariance, shared, standardised) in self.pairs.items():
+            product = np.ones(1)
+            if not standardised:
+                product = self.models[j].row_variance(rows) * self.models[k].row_variance(rows)
             overlap = (1 if shared is None else shared[rows]) / np.sqrt(counts[:, j] * counts[:, k])
             values = covariance * overlap / np.sqrt(np.where(product > 0, product, np.inf))
             correlation[:, j, k] = correlation[:, k, j] = values
         return correlation
 
-    def sd(self, rows: Indices) -> Floats:
-        """Of each row's mean readings on the true scale, if it is free of the true values.
+    def sd(self, rows: Indices, truths: Mapping[str, Floats] | None = None) -> Floats:
+        """Of each row's mean readings on the true scale; ``truths`` if it depends on them.
 
         It is negative where a negative slope mirrors the error.
         """
-        variance = np.column_stack([model.row_variance(rows) for model in self.models])
-        slopes = [model.slope for model in self.models]
-        return np.sqrt(np.maximum(variance, 0) / self.counts(rows)) / slopes
+        variances = [
+            m.variance_at(rows, truths) if truths else m.row_variance(rows) for m in self.models
+        ]
+        return self._sd(rows, np.column_stack(variances))
 
     def covariance(self, rows: Indices) -> Floats:
-        sd = self.sd(rows)
+        """If it is free of the true values."""
+        return self._covariance(rows, self.sd(rows))
+
+    def mean_covariance(self, truths: Mapping[str, Floats], weights: Column | None) -> Floats:
+        """For every row, with the part that depends on the true values averaged over the rows."""
+        rows, variances = np.arange(len(self.models[0].sample.mean)), []
+        for model in self.models:
+            by_row = model.row_variance(rows)
+            by_truth = np.fmax(model.variance_at(rows, truths), 0) - by_row
+            variances.append(by_row + np.average(by_truth, weights=weights))
+        return self._covariance(rows, self._sd(rows, np.column_stack(variances)))
+
+    def _sd(self, rows: Indices, variance: Floats) -> Floats:
+        return np.sqrt(np.fmax(variance, 0) / self.counts(rows)) / [m.slope for m in self.models]
+
+    def _covariance(self, rows: Indices, sd: Floats) -> Floats:
         return sd[:, :, None] * self.correlation(rows) * sd[:, None, :]
 
 

@@ -49,11 +49,12 @@ def spread_of(study: Study, readings: list[Column], workers: Workers) -> Spread:
 
 
 def assess(
-    study: Study, error: JointError, readings: list[Column], spread: Spread
+    study: Study, error: JointError, readings: list[Column], spread: Spread, refuse: bool = True
 ) -> tuple[Reliability, ...]:
     units = study.units
     if error.varies_with_truth:
-        variances = _variances_at_likely_truth(error, units, readings, spread)
+        rows, truths = np.arange(units.n_rows), likely_truths(error, units, readings, spread)
+        variances = [model.variance_at(rows, truths) for model in error.models]
     else:
         variances = [
             model.row_variance(
@@ -67,9 +68,9 @@ def assess(
         noise[j, j] = _noise(model, units, variances[j])
         total, residual = spread.covariance[j, j], spread.residual[j, j]
         reliabilities.append(Reliability(1 - noise[j, j] / total, 1 - noise[j, j] / residual))
-        if not _fully_validated(variable):
+        if refuse and not _fully_validated(variable):
             _check_signal(variable.name, model.slope, noise[j, j], residual)
-    if len(readings) > 1:
+    if refuse and len(readings) > 1:
         _check_joint_signal(study, error, noise, spread.residual, reliabilities)
     return tuple(reliabilities)
 
@@ -101,13 +102,14 @@ def _check_joint_signal(
     reliabilities: list[Reliability],
 ) -> None:
     """The least reliable combination of the variables, such as a difference of similar ones."""
-    for (j, k), (covariance, shared) in error.pairs.items():
-        first, second = error.models[j], error.models[k]
-        part: float | Floats = 1.0 if shared is None else shared
-        for counts in (first.counts, second.counts):
-            part = part if counts is None else part / counts
-        average = np.average(part, weights=study.units.weights if np.ndim(part) else None)
-        noise[j, k] = noise[k, j] = covariance * average / (first.slope * second.slope)
+    if error.pairs:
+        rows = np.arange(study.units.n_rows if error.patterns() else 1)
+        weights = study.units.weights if len(rows) > 1 else None
+        if error.varies_with_truth:
+            sd = np.sqrt(noise.diagonal()) * np.sign([model.slope for model in error.models])
+            noise = np.average(error.correlation(rows), axis=0, weights=weights) * np.outer(sd, sd)
+        else:
+            noise = np.average(error.covariance(rows), axis=0, weights=weights)
     open_ = [j for j, variable in enumerate(study.error_prone) if not _fully_validated(variable)]
     if len(open_) < 2:
         return
@@ -138,9 +140,9 @@ def _noise(model: AdditiveModel, units: Units, variance: Floats) -> float:
     return float(average) / model.slope**2
 
 
-def _variances_at_likely_truth(
+def likely_truths(
     error: JointError, units: Units, readings: list[Column], spread: Spread
-) -> list[Floats]:
+) -> dict[str, Floats]:
     """Readings vary more than true values do, so shrink them until the variances add up."""
     rows, signal = np.arange(units.n_rows), np.full(len(readings), 0.5)
     for _ in range(4):
@@ -151,7 +153,7 @@ def _variances_at_likely_truth(
         variances = [model.variance_at(rows, truths) for model in error.models]
         noise = [_noise(m, units, v) for m, v in zip(error.models, variances, strict=True)]
         signal = (signal + 3 * np.maximum(1 - noise / spread.covariance.diagonal(), 0)) / 4
-    return variances
+    return truths
 
 
 def _check_sign(variable: ErrorProne, model: AdditiveModel, variance: Floats) -> None:

@@ -36,7 +36,11 @@ def describe(
     for j, (variable, its_fit) in enumerate(zip(study.error_prone, fitted.each, strict=True)):
         designs, names, pairs = _designs(variable), fitted.error.names, fitted.error.pairs
         covariances = [
-            Parameter(f"covariance[{names[k]}]", pair.covariance, fitted.covariance_error((i, k)))
+            Parameter(
+                f"{'correlation' if pair.standardised else 'covariance'}[{names[k]}]",
+                pair.covariance,
+                fitted.covariance_error((i, k)),
+            )
             for (i, k), pair in pairs.items()
             if i == j
         ]
@@ -53,6 +57,23 @@ def describe(
             )
         )
     return tuple(reports)
+
+
+def describe_calibration(
+    variable: ErrorProne, parameters: tuple[Parameter, ...], reliability: Reliability
+) -> ErrorReport:
+    """For a regression of the true value on the measurement, which stands for an error model."""
+    designs = _designs(variable)
+    assumptions = ["A measurement says nothing about the outcome once the true values are known."]
+    if variable.external is not None:
+        assumptions.append(
+            f"The true {variable.name} has the same regression on its measurement in the "
+            "validation table as in the data."
+        )
+    assumptions.append("Standard errors include the estimation of the calibration.")
+    evidence = tuple(detail for detail in designs.values() if detail)
+    known = parameters, reliability, tuple(assumptions)
+    return ErrorReport(variable.name, ", ".join(designs), evidence, "not used", *known)
 
 
 def _n_validated(sample: Sample) -> int:

@@ -79,6 +79,9 @@ class Additive:
     selection : float, str or array, optional
         Each row's known probability of being validated. It is needed when the choice of the rows
         for internal validation depended on the measurement.
+    correlation : float or matrix, optional
+        For a tuple of variables, the known correlation of their errors. The sizes may then be
+        lists of any kind, such as a column of SDs for each.
 
     Examples
     --------
@@ -97,6 +100,7 @@ class Additive:
     mean: Linear | Sequence[Linear | None] | None = None
     law: Any = "normal"
     selection: ColumnSpec | None = None
+    correlation: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         given = [name for name in SIZES if getattr(self, name) is not None]

@@ -20,13 +20,18 @@ class FittedErrors:
     each: tuple[FittedError, ...]
     covariances: dict[tuple[int, int], Parameters]  # those that were estimated
     units: Units
+    needs_covariance: bool
+
+    @property
+    def parts(self) -> list[Parameters]:
+        own = [part for fitted in self.each for part in fitted.estimated.values()]
+        return [*own, *self.covariances.values()]
 
     @cached_property
     def stage(self) -> FirstStage | None:
-        if len(self.each) == 1:
-            return self.each[0].stage
-        parts = [part for fitted in self.each for part in fitted.estimated.values()]
-        return stack([*parts, *self.covariances.values()], self.units)
+        if not self.needs_covariance:
+            return None
+        return self.each[0].stage if len(self.each) == 1 else stack(self.parts, self.units)
 
     def error_at(self, parameters: Floats) -> JointError:
         """``parameters`` are in the order of ``stage.estimate``."""
@@ -48,11 +53,7 @@ class FittedErrors:
 
 def fit_errors(study: Study) -> FittedErrors:
     variables, units = study.error_prone, study.units
-    if not variables:
-        raise ValueError(
-            "errors is empty, so there is nothing to correct. Say how a covariate was measured, "
-            "or use method='naive'."
-        )
+    study.require_errors()
     each = tuple(fit_error(variable, units) for variable in variables)
     names = tuple(variable.name for variable in variables)
     models = tuple(fitted.model for fitted in each)
@@ -66,11 +67,13 @@ def fit_errors(study: Study) -> FittedErrors:
                 value = estimated[j, k].estimate.item()
             else:
                 value = group.covariance[a, b]
-            pairs[j, k] = Pair(value, shared_occasions(variables[j].main, variables[k].main))
+            pairs[j, k] = Pair(
+                value, shared_occasions(variables[j].main, variables[k].main), group.standardised
+            )
     error = JointError(names, models, pairs)
     if estimated:
         _check_covariances(error)
-    return FittedErrors(error, each, estimated, units)
+    return FittedErrors(error, each, estimated, units, study.needs_covariance)
 
 
 def _check_covariances(error: JointError) -> None:
@@ -79,7 +82,8 @@ def _check_covariances(error: JointError) -> None:
     sd = np.sqrt(np.where(variances > 0, variances, np.inf))
     correlation = np.eye(len(sd))
     for (j, k), pair in error.pairs.items():
-        correlation[j, k] = correlation[k, j] = pair.covariance / (sd[j] * sd[k])
+        unit = 1 if pair.standardised else sd[j] * sd[k]
+        correlation[j, k] = correlation[k, j] = pair.covariance / unit
     if np.linalg.eigvalsh(correlation)[0] < -1e-9:
         names = [error.names[j] for j in sorted({j for key in error.pairs for j in key})]
         raise ValueError(

@@ -1,10 +1,11 @@
 """What every method is given, and what it returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from mecore._inference.blocks import Workers
+from mecore._inference.seeds import Seed
 from mecore._measurement.report import ErrorReport
 from mecore._study import Study
 from mecore._types import Floats
@@ -16,15 +17,22 @@ class Estimate:
 
     method: str
     params: Floats
-    covariance: Floats
+    covariance: Floats | None  # None only if a wrapped function gives none
     scale: float
     options: Mapping[str, Any] = field(default_factory=dict)  # as used, with defaults filled in
     errors: tuple[ErrorReport, ...] = ()
     naive: "Estimate | None" = None
+    assumptions: tuple[str, ...] = ()
 
 
 class Method:
     _name: ClassVar[str]
+    _uses_external_covariates: ClassVar[bool] = False
 
-    def _fit(self, study: Study, workers: Workers) -> Estimate:
+    def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
         raise NotImplementedError
+
+    def _batch_refits(self, study: Study) -> Callable[[Floats, Floats | None], Floats] | None:
+        """A faster way for the bootstrap, if there is one: from counts of the main and external
+        rows, a row per resample, to coefficients or NaN."""
+        return None

@@ -1,12 +1,32 @@
 """From the ``method`` argument to a method."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from mecore._methods.base import Method
+from mecore._methods.complex_score import ComplexScore
 from mecore._methods.exact import CorrectedScore, obstacle
+from mecore._methods.huang_wang import HuangWang
 from mecore._methods.naive import Naive
 from mecore._methods.recs import RECS
+from mecore._methods.simex import SIMEX
+from mecore._methods.substitution import Calibration, Reconstruction
 from mecore._study import Study
 
-_BY_NAME = {method._name: method for method in (Naive(), RECS(), CorrectedScore())}
+_BY_NAME = {
+    method._name: method
+    for method in (
+        Naive(),
+        CorrectedScore(),
+        RECS(),
+        Calibration(),
+        Reconstruction(),
+        SIMEX(),
+        ComplexScore(),
+        HuangWang(),
+    )
+}
+EVERY_METHOD = tuple(_BY_NAME)
 
 
 def resolve(method: object) -> Method | None:
@@ -17,6 +37,17 @@ def resolve(method: object) -> Method | None:
     if not isinstance(method, Method | None):
         raise TypeError(f"method must be a name or an object such as me.RECS(), not {method!r}.")
     return method
+
+
+def labelled(methods: Any) -> dict[str, Method | None]:
+    if isinstance(methods, Mapping):
+        return {str(label): resolve(method) for label, method in methods.items()}
+    listed = [methods] if isinstance(methods, str | Method | None) else list(methods)
+    resolved = [resolve(method) for method in listed]
+    labels = ["default" if method is None else method._name for method in resolved]
+    if not labels or len(set(labels)) < len(labels):
+        raise ValueError(f"methods must be distinct, not {labels}. A dict can give them labels.")
+    return dict(zip(labels, resolved, strict=True))
 
 
 def default_for(study: Study) -> tuple[Method, str]:

@@ -79,16 +79,16 @@ class Start:
         ]
         everywhere = error.taking_truth([True] * len(error.models))
         if not shares:
-            return [self._part(everywhere, None)]
+            return [self.part(everywhere, None)]
         if not all(np.array_equal(share, shares[0]) for share in shares):
             raise ValueError(
                 "Variables with selection probabilities must be validated in the same rows, with "
                 "the same probabilities."
             )
         unselected = error.taking_truth([v.main.selection is None for v in self.study.error_prone])
-        return [self._part(unselected, 1 - shares[0]), self._part(everywhere, shares[0])]
+        return [self.part(unselected, 1 - shares[0]), self.part(everywhere, shares[0])]
 
-    def _part(self, error: JointError, share: Floats | None) -> Part:
+    def part(self, error: JointError, share: Floats | None) -> Part:
         readings, design = error.readings(), self.design
         inside = [self.domain.inside(j, values) for j, values in enumerate(readings)]
         if any(model.exact is not None or model.mean_coef is not None for model in error.models):

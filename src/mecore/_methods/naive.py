@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from mecore._inference.blocks import Workers
 from mecore._inference.sandwich import sandwich
+from mecore._inference.seeds import Seed
 from mecore._methods.base import Estimate, Method
 from mecore._methods.outcome.design import Design, standardise
 from mecore._methods.outcome.dispersion import warn_if_poisson
@@ -28,7 +29,7 @@ class Naive(Method):
 
     _name = "naive"
 
-    def _fit(self, study: Study, workers: Workers) -> Estimate:
+    def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
         estimate = fit_naive(standardise(study, workers), study, workers)[2]
         warn_if_poisson(study, estimate.scale)
         return estimate

@@ -22,6 +22,14 @@ class Labels:
             return values.copy()
         return self.frame(dict(zip(columns, values.T, strict=True)))
 
+    def rows(self, values: Floats) -> Any:
+        """With a column for each name."""
+        if not self.use_pandas:
+            return values.copy()
+        import pandas as pd
+
+        return pd.DataFrame(values, columns=list(self.names), copy=True)
+
     def frame(self, columns: Mapping[Any, Any]) -> Any:
         import pandas as pd
 

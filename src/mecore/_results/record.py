@@ -15,7 +15,7 @@ from mecore.families import Family
 
 @dataclass(frozen=True)
 class StudyRecord:
-    family: Family
+    family: Family | None  # None for a wrapped function
     names: tuple[str, ...]
     outcome: str
     event: str | None
@@ -46,8 +46,17 @@ class StudyRecord:
         )
 
 
+def covariance(estimate: Estimate) -> Floats:
+    if estimate.covariance is None:
+        raise ValueError(
+            "The function returned no covariance, so there are no standard errors. Return one, or "
+            "use the result's bootstrap()."
+        )
+    return estimate.covariance
+
+
 def standard_errors(estimate: Estimate) -> Floats:
-    return np.sqrt(np.maximum(estimate.covariance.diagonal(), 0))
+    return np.sqrt(np.maximum(covariance(estimate).diagonal(), 0))
 
 
 def z_values(estimate: Estimate) -> Floats:
@@ -60,9 +69,13 @@ def p_values(estimate: Estimate) -> Floats:
     return 2 * ndtr(-np.abs(z_values(estimate)))
 
 
-def intervals(estimate: Estimate, alpha: float) -> Floats:
+def check_alpha(alpha: float) -> None:
     if not isinstance(alpha, Real) or not 0 < alpha < 1:
         raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+
+
+def intervals(estimate: Estimate, alpha: float) -> Floats:
+    check_alpha(alpha)
     half_width = -ndtri(alpha / 2) * standard_errors(estimate)
     return np.column_stack([estimate.params - half_width, estimate.params + half_width])
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from mecore._methods.base import Estimate
 from mecore._results import record
+from mecore._results.bootstrap import Bootstrap, Source, run_bootstrap
 from mecore._results.error_model import ErrorModel
 from mecore._results.labels import Labels, series
 from mecore._results.layout import Document, Section, Summary
@@ -22,7 +23,7 @@ class Result:
     """A fitted model, as `fit` and `fit_arrays` return it. It is not meant to be built directly.
 
     Vectors and matrices are pandas objects from `fit`, and arrays from `fit_arrays`. A result
-    keeps no rows of the data.
+    refers to the data, for `bootstrap`; a pickled one does not.
 
     Examples
     --------
@@ -39,11 +40,12 @@ class Result:
         estimate: Estimate,
         study: record.StudyRecord,
         reason: str,
-        new_rows: NewRows,
+        new_rows: NewRows | None,
         use_pandas: bool,
+        source: Source | None,
     ) -> None:
         self._estimate, self._study, self._reason = estimate, study, reason
-        self._new_rows = new_rows
+        self._new_rows, self._source = new_rows, source
         self._labels = Labels(study.names, use_pandas)
 
     @property
@@ -96,7 +98,7 @@ class Result:
         """The fit to the same rows that ignores the error."""
         if self._estimate.naive is None:
             return self
-        shared = (self._new_rows, self._labels.use_pandas)
+        shared = (self._new_rows, self._labels.use_pandas, self._source and self._source.naive)
         return Result(self._estimate.naive, self._study, "for comparison", *shared)
 
     @property
@@ -120,7 +122,7 @@ class Result:
         >>> me.fit("age ~ sbp1", data, errors={"sbp1": me.Additive(sd=4)}).cov_params().shape
         (2, 2)
         """
-        return self._labels.matrix(self._estimate.covariance, self.names)
+        return self._labels.matrix(record.covariance(self._estimate), self.names)
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Wald confidence intervals.
@@ -241,6 +243,8 @@ class Result:
         """
         if which not in ("mean", "linear"):
             raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")
+        if self._new_rows is None or self._study.family is None:
+            raise ValueError("The model is your function's, so mecore cannot predict from it.")
         matrix, shift, index = self._new_rows(new, offset)
         with np.errstate(all="ignore"):
             values = self._study.family._predict(self._estimate.params, matrix, shift, which)
@@ -272,11 +276,60 @@ class Result:
         """
         return wald_test(self._estimate, self.names, hypothesis)
 
+    def bootstrap(
+        self,
+        n_draws: int = 999,
+        *,
+        within_outcome: bool = False,
+        rng: Any = None,
+        threads: int = 1,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Refit the error model and the outcome model to resamples of the subjects.
+
+        Clusters are resampled whole. Validated rows, the other rows and an external study are each
+        resampled on their own.
+
+        Parameters
+        ----------
+        n_draws : int
+            How many resamples, at most a million.
+        within_outcome : bool
+            Keep the number in each class of the outcome, as a case-control study does.
+        rng : int or numpy.random.Generator, optional
+            The seed. The result does not depend on `threads`.
+        threads : int
+            How many resamples to fit at once.
+        progress : bool, optional
+            Show a progress bar. It needs tqdm.
+
+        Returns
+        -------
+        Bootstrap
+            The draws, the count of failures, and percentile or BCa intervals.
+
+        Examples
+        --------
+        >>> import mecore as me
+        >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1"])
+        >>> fit = me.fit("age ~ sbp1", data, errors={"sbp1": me.Additive(sd=4)})
+        >>> low, high = fit.bootstrap(50, rng=0).conf_int().loc["sbp1"]
+        """
+        if self._source is None:
+            raise ValueError("A pickled result has no data, so it cannot be bootstrapped.")
+        params, naive = self._estimate.params, (self._estimate.naive or self._estimate).params
+        options = n_draws, within_outcome, rng, threads, progress
+        return run_bootstrap(self._source, params, naive, self._labels, *options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_source": None}
+
     def __repr__(self) -> str:
+        family = self._study.family._name if self._study.family else "function"
         pairs = list(zip(self.names, self._estimate.params, strict=True))
         shown = ", ".join(f"{name!r}: {value:.4g}" for name, value in pairs[:6])
         return (
-            f"<mecore.Result {self.method}, {self._study.family._name}, nobs={self.nobs}, "
+            f"<mecore.Result {self.method}, {family}, nobs={self.nobs}, "
             f"params={{{shown}{', ...' if len(pairs) > 6 else ''}}}>"
         )
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from mecore._measurement.report import ErrorReport
 from mecore._methods.base import Estimate
 from mecore._results.layout import Section
@@ -11,6 +13,11 @@ from mecore.families import NegativeBinomial
 _METHOD_TITLES = {
     "naive": "Naive fit (measurement error ignored)",
     "corrected_score": "Exact corrected score",
+    "calibration": "Regression calibration",
+    "reconstruction": "Moment reconstruction",
+    "simex": "Simulation-extrapolation (SIMEX)",
+    "complex_score": "Complex corrected score (Novick and Stefanski)",
+    "huang_wang": "Huang and Wang's estimator",
     "recs": "Regularized corrected score (RECS)",
 }
 
@@ -22,12 +29,16 @@ def summary_sections(
     sentences = [sentence for report in estimate.errors for sentence in report.assumptions]
     # What all variables have in common is said once, after what is particular to each.
     assumptions = list(dict.fromkeys(reversed(sentences)))[::-1]
+    assumptions += estimate.assumptions
     if estimate.naive is None:
         assumptions.append("Every measurement is taken as the true value.")
     else:
         assumptions.append("The other covariates and the outcome are free of error.")
     units = "clusters" if study.n_clusters else "rows"
-    assumptions.append(f"The {units} are independent. Standard errors are robust (sandwich).")
+    if study.family is None or estimate.options.get("variance") == "jackknife":
+        assumptions.append("Standard errors take the model's own variance to be right.")
+    else:
+        assumptions.append(f"The {units} are independent. Standard errors are robust (sandwich).")
     return [
         Section(title(estimate), _facts(estimate, study, reason), table),
         *error_sections(estimate.errors),
@@ -43,11 +54,16 @@ def title(estimate: Estimate) -> str:
 def coefficient_table(
     estimate: Estimate, study: StudyRecord, exponentiate: bool, alpha: float
 ) -> list[Sequence[str]]:
+    if estimate.covariance is None:
+        shown = ratios if exponentiate else np.asarray
+        pairs = zip(shown(estimate.params), shown((estimate.naive or estimate).params), strict=True)
+        rows = [[name, *map(number, pair)] for name, pair in zip(study.names, pairs, strict=True)]
+        return [["", "exp(coef)" if exponentiate else "coef", "naive"], *rows]
     low, high = intervals(estimate, alpha).T
     ends = f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"
     naive = estimate.naive
     if exponentiate:
-        heading = study.family._ratio_name
+        heading = study.family._ratio_name if study.family else "exp(coef)"
         numbers = {heading: ratios(estimate.params), ends[0]: ratios(low), ends[1]: ratios(high)}
         beside = {} if naive is None else {"naive": ratios(naive.params)}
     else:
@@ -59,9 +75,9 @@ def coefficient_table(
         )
     columns = [
         ["", *study.names],
-        *([heading, *map(_number, values)] for heading, values in numbers.items()),
+        *([heading, *map(number, values)] for heading, values in numbers.items()),
         ["p", *("<0.001" if p < 0.001 else f"{p:.3f}" for p in p_values(estimate))],
-        *([heading, *map(_number, values)] for heading, values in beside.items()),
+        *([heading, *map(number, values)] for heading, values in beside.items()),
     ]
     return list(zip(*columns, strict=True))
 
@@ -76,9 +92,9 @@ def error_sections(reports: Sequence[ErrorReport]) -> list[Section]:
             ("Law", report.law),
             ("Reliability", f"{overall:.3f}; {given_covariates:.3f} given the exact covariates"),
         ]
-        table = [["one reading's", "estimate", "std err"]]
+        table = [["parameter", "estimate", "std err"]]
         for name, value, error in ((p.name, p.value, p.standard_error) for p in report.parameters):
-            table.append([name, _number(value), "given" if error is None else _number(error)])
+            table.append([name, number(value), "given" if error is None else number(error)])
         sections.append(Section(f"Error in {report.variable}", facts, table))
     return sections
 
@@ -92,8 +108,11 @@ def _facts(estimate: Estimate, study: StudyRecord, reason: str) -> list[tuple[st
         for name, value in estimate.options.items()
     )
     facts = [
-        ("Outcome", study.outcome + event),
-        ("Family", family._title + offset),
+        *(
+            [("Outcome", study.outcome + event), ("Family", family._title + offset)]
+            if family
+            else []
+        ),
         ("Method", f"{estimate.method}, {reason}"),
         *([("Options", options)] if options else []),
         ("Rows", f"{study.n_rows} used, {study.n_dropped} dropped for missing values"),
@@ -103,11 +122,11 @@ def _facts(estimate: Estimate, study: StudyRecord, reason: str) -> list[tuple[st
         facts.append(("Weights", study.weighting + total))
     if study.n_clusters:
         facts.append(("Clusters", str(study.n_clusters)))
-    if family._pearson or isinstance(family, NegativeBinomial):
-        naive = "" if estimate.naive is None else f" (naive {_number(estimate.naive.scale)})"
-        facts.append(("Dispersion", _number(estimate.scale) + naive))
+    if (family and family._pearson) or isinstance(family, NegativeBinomial):
+        naive = "" if estimate.naive is None else f" (naive {number(estimate.naive.scale)})"
+        facts.append(("Dispersion", number(estimate.scale) + naive))
     return facts
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
     return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:#.4g}"

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from mecore._methods.base import Estimate
+from mecore._results import record
 from mecore._types import Floats
 
 
@@ -22,7 +23,7 @@ class WaldTest:
 
 def wald_test(estimate: Estimate, names: Sequence[str], hypothesis: Any) -> WaldTest:
     matrix, values = _restrictions(names, hypothesis)
-    covariance = matrix @ estimate.covariance @ matrix.T
+    covariance = matrix @ record.covariance(estimate) @ matrix.T
     sd = np.sqrt(np.maximum(covariance.diagonal(), 0))
     if not sd.all() or np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] < 1e-13:
         raise ValueError(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import pi, sqrt
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.special import expit, ndtr, ndtri
@@ -12,6 +12,8 @@ from mecore._frontends.tables import suggestion
 from mecore._measurement.specs import Additive, Linear
 from mecore._types import Floats
 from mecore.simulate._scenario import Scenario
+
+_Columns: TypeAlias = dict[str, Floats]
 
 
 def _modified_chi_square(rng: np.random.Generator, size: Any) -> Floats:
@@ -42,11 +44,21 @@ class _OneCovariate:
     x_law: str = "normal"
 
     def __call__(self, rng: np.random.Generator) -> tuple[Any, Any]:
-        x = DRAWS[self.x_law](rng, 270)
-        y = 1.0 * (rng.random(270) < expit(1 + x))
-        variance = sum(c * term for c, term in zip(self.variance, (1, abs(x), y), strict=False))
-        w = x + np.sqrt(variance) * DRAWS[self.error_law](rng, 270)
-        return {"y": y[:200], "w": w[:200]}, {"y": y[200:], "w": w[200:], "x": x[200:]}
+        (x, data), (other, its_data) = self.population(rng), self.population(rng, 70)
+        return data | self.measure(rng, x, data), its_data | self.measure(rng, other, its_data) | {
+            "x": other
+        }
+
+    def population(self, rng: np.random.Generator, n: int = 200) -> tuple[Floats, _Columns]:
+        x = DRAWS[self.x_law](rng, n)
+        return x, {"y": np.where(rng.random(n) < expit(1 + x), 1.0, 0.0)}
+
+    def measure(
+        self, rng: np.random.Generator, x: Floats, data: _Columns, inflation: float = 1
+    ) -> _Columns:
+        terms = np.array([np.ones(len(x)), abs(x), data["y"]])[: len(self.variance)]
+        variance = inflation * (np.array(self.variance) @ terms)
+        return {"w": x + np.sqrt(variance) * DRAWS[self.error_law](rng, len(x))}
 
     def scenario(self, fitted_law: str | None = None) -> Scenario:
         terms = " + ".join(["abs(x)", "y"][: len(self.variance) - 1])
@@ -65,11 +77,20 @@ class _TwoCovariates:
     heteroscedastic: bool = False
 
     def __call__(self, rng: np.random.Generator) -> Any:
+        x, data = self.population(rng)
+        return data | self.measure(rng, x, data)
+
+    def population(self, rng: np.random.Generator) -> tuple[Floats, _Columns]:
         x, z = DRAWS[self.law](rng, (2, 500)), rng.normal(size=500)
-        y = 1.0 * (rng.random(500) < expit(1 + x.sum(axis=0) + z))
-        variance = 0.4 + 0.25 * (abs(x).sum(axis=0) + abs(z)) if self.heteroscedastic else 1.0
-        w = x + np.sqrt(variance) * DRAWS[self.law](rng, (2, 500))
-        return {"y": y, "w1": w[0], "w2": w[1], "z": z}
+        return x, {"y": np.where(rng.random(500) < expit(1 + x.sum(axis=0) + z), 1.0, 0.0), "z": z}
+
+    def measure(
+        self, rng: np.random.Generator, x: Floats, data: _Columns, inflation: float = 1
+    ) -> _Columns:
+        size = abs(x).sum(axis=0) + abs(data["z"])
+        variance = inflation * (0.4 + 0.25 * size if self.heteroscedastic else 1.0)
+        w = x + np.sqrt(variance) * DRAWS[self.law](rng, x.shape)
+        return {"w1": w[0], "w2": w[1]}
 
     def scenario(self) -> Scenario:
         by_size = Linear("abs(x1) + abs(x2) + abs(z)", coef=[0.4, 0.25, 0.25, 0.25])

@@ -1,6 +1,6 @@
 """Run a scenario many times and summarise the estimates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +8,9 @@ from scipy.special import ndtri
 
 from mecore._exceptions import ConvergenceError, collecting_warnings, warn
 from mecore._inference.blocks import Workers
+from mecore._inference.seeds import entropy_of
 from mecore._methods.base import Method
-from mecore._methods.choice import resolve
+from mecore._methods.choice import labelled
 from mecore._types import Floats
 from mecore.simulate import _published
 from mecore.simulate._scenario import Scenario
@@ -80,33 +81,22 @@ def study(
         raise ValueError(f"n_runs must be a whole number from 2 to {_MOST_RUNS:,}, not {n_runs!r}.")
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
-    labelled = _labelled(methods)
-    entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
+    chosen = labelled(methods)
+    entropy = entropy_of(rng)
 
     def run(index: int) -> list[_Run]:
         drawn = design.draw([*entropy, index, 0])
-        return [_attempt(design, drawn, m, [*entropy, index, 1]) for m in labelled.values()]
+        return [_attempt(design, drawn, m, [*entropy, index, 1]) for m in chosen.values()]
 
     with Workers(threads, progress, "runs", n_runs) as workers:
         by_method = list(zip(*workers.map(run, range(n_runs)), strict=True))
     rows = {}
-    for label, runs in zip(labelled, by_method, strict=True):
+    for label, runs in zip(chosen, by_method, strict=True):
         values = _successes(label, runs)
         for j, (term, truth) in enumerate(design.truth.items()):
             figures = _figures(values[:, 0, j], values[:, 1, j], truth, alpha, n_runs)
             rows[label, term] = {"truth": truth, **figures, "warnings": sum(r.warned for r in runs)}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["method", "term"])
-
-
-def _labelled(methods: Any) -> dict[str, Method | None]:
-    if isinstance(methods, Mapping):
-        return {str(label): resolve(method) for label, method in methods.items()}
-    listed = [methods] if isinstance(methods, str | Method | None) else list(methods)
-    resolved = [resolve(method) for method in listed]
-    labels = ["default" if method is None else method._name for method in resolved]
-    if not labels or len(set(labels)) < len(labels):
-        raise ValueError(f"methods must be distinct, not {labels}. A dict can give them labels.")
-    return dict(zip(labels, resolved, strict=True))
 
 
 def _attempt(design: Scenario, drawn: tuple[Any, Any], method: Method | None, seed: Any) -> _Run:

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from math import prod
 
-from mecore._exceptions import ConvergenceError
+from mecore._exceptions import ConvergenceError, Inapplicable
 from mecore._inference.blocks import Workers
+from mecore._inference.seeds import Seed
 from mecore._inference.solver import RootLost
 from mecore._measurement.laws import Law, known_law
 from mecore._measurement.report import describe
@@ -40,9 +41,9 @@ class CorrectedScore(Method):
 
     _name = "corrected_score"
 
-    def _fit(self, study: Study, workers: Workers) -> Estimate:
+    def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
         if reason := obstacle(study):
-            raise ValueError(f"There is no exact corrected score {reason}. Use method='recs'.")
+            raise Inapplicable(f"There is no exact corrected score {reason}. Use method='recs'.")
         start = start_correction(study, workers)
         parts = start.parts(start.fitted.error)
         corrections: list[Correction]

@@ -18,9 +18,11 @@ from mecore._types import Floats
 _FIRST_DISPERSION = 0.5
 
 
-def maximum_likelihood(design: Design, study: Study, workers: Workers) -> tuple[Floats, Design]:
+def maximum_likelihood(
+    design: Design, study: Study, workers: Workers, near: Floats | None = None
+) -> tuple[Floats, Design]:
     """The standardised coefficients, and the design with its fitted dispersion."""
-    start = design.start
+    start = design.start if near is None else near
     if design.rows.family == arguments.INVERSE_GAUSSIAN:
         # Its likelihood is concave only near the fit, where the gamma's lands.
         start = _climb(design.with_rows(family=arguments.GAMMA), start, study, workers)
@@ -31,7 +33,7 @@ def maximum_likelihood(design: Design, study: Study, workers: Workers) -> tuple[
         lambda value: PlainEquation(design.with_rows(dispersion=value)),
         lambda value, near: _climb(design.with_rows(dispersion=value), near, study, workers),
         start,
-        _FIRST_DISPERSION,
+        design.rows.dispersion or _FIRST_DISPERSION,
         workers,
     )
     return theta, design.with_rows(dispersion=fitted)

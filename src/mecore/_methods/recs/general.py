@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mecore._exceptions import warn
+from mecore._exceptions import Inapplicable, warn
 from mecore._inference.blocks import Workers
 from mecore._measurement.report import describe
 from mecore._methods.base import Estimate
@@ -23,10 +23,10 @@ _NOTABLE_SKEWNESS = 0.25
 
 def fit_general(study: Study, options: Options, workers: Workers) -> Estimate:
     if len(study.error_prone) > MOST_VARIABLES:
-        raise ValueError(
+        raise Inapplicable(
             f"RECS corrects at most {MOST_VARIABLES} error-prone covariates, and errors has "
-            f"{len(study.error_prone)}. method='corrected_score' takes any number, in linear, "
-            "Poisson and gamma regression."
+            f"{len(study.error_prone)}. The methods 'calibration', 'reconstruction' and 'simex' "
+            "take any number, and so does 'corrected_score' in linear, Poisson and gamma models."
         )
     start = start_correction(study, workers)
     for j, variable in enumerate(study.error_prone):

@@ -158,7 +158,7 @@ def spline_grid(
     )
     node_weights = _smoothed(counts)
     per_axis = [b.centre + b.scale * np.sinh(place) for b, place in zip(bases, places, strict=True)]
-    first, *second = map(dense_values, bases, per_axis)
+    first, *second = map(_dense_values, bases, per_axis)
     values = np.kron(first, second[0]) if second else first
     # About the variance that the correction adds.
     penalty = (values * node_weights) @ values.T + _FLOOR / len(values) * np.eye(len(values))
@@ -166,7 +166,7 @@ def spline_grid(
     return Grid(axes, tuple(bases), members, tensor(per_axis), node_weights, penalty, sizes.n_inner)
 
 
-def dense_values(basis: Basis, x: Floats) -> Floats:
+def _dense_values(basis: Basis, x: Floats) -> Floats:
     """A row for each function."""
     first, active = _kernels.mixing.basis_values(basis, x)
     if len(active) == basis.size:

@@ -24,6 +24,7 @@ _ROWS_PER_INTERPOLATED = 40
 _STENCIL = 8
 # The grid is even in log(error SD + SD of the readings / 4), with at most this step.
 _STEP = 0.04
+_STEP_FOR_SEVERAL = 0.06
 
 
 class Assignment(NamedTuple):
@@ -150,7 +151,8 @@ def _interpolated(
             straight = _line(variances[lead][ends], variance[ends], variances[lead])
             if np.abs(variance - straight).max() > 1e-10 * np.abs(variance).max():
                 return None
-    return Interpolated(kinds, lead, max(ceil(spans[lead] / _STEP) + 1, _STENCIL), softenings[lead])
+    run = ceil(spans[lead] / (_STEP if len(spans) == 1 else _STEP_FOR_SEVERAL)) + 1
+    return Interpolated(kinds, lead, max(run, _STENCIL), softenings[lead])
 
 
 def _line(x: Floats, y: Floats, at: Floats) -> Floats:

@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Literal
 
 from mecore._inference.blocks import Workers
+from mecore._inference.seeds import Seed
 from mecore._methods.base import Estimate, Method
 from mecore._methods.recs.general import fit_general
 from mecore._methods.recs.single import fit_single, is_single
@@ -72,6 +73,6 @@ class RECS(Method):
                 raise ValueError(f"alpha must be positive and finite, not {alpha}.")
             object.__setattr__(self, "alpha", float(alpha))
 
-    def _fit(self, study: Study, workers: Workers) -> Estimate:
+    def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
         options = Options(self.basis, self.n_basis, self.n_outer, self.n_inner, self.alpha)
         return (fit_single if is_single(study) else fit_general)(study, options, workers)

@@ -16,7 +16,6 @@ from mecore._measurement.rules import Rule
 from mecore._methods.recs.grids import (
     Grid,
     Scaling,
-    dense_values,
     hermite_grid,
     spline_grid,
     tensor,
@@ -27,7 +26,7 @@ from mecore._study import Units
 from mecore._types import Column, Floats, Indices
 
 # Most nodes of a product rule lie in its corners and weigh next to nothing.
-_NEGLIGIBLE_WEIGHT = {2: 1e-11, 3: 1e-8, 4: 1e-7, 5: 1e-7}
+_NEGLIGIBLE_WEIGHT = {2: 1e-9, 3: 1e-8, 4: 1e-7, 5: 1e-7}
 
 
 class OperatorSet(NamedTuple):
@@ -124,7 +123,7 @@ class Group:
             each = zip(grid.bases, on_axes, grid.members.T, strict=True)
             images = np.prod([_kernels.operators.basis_images(b, o)[:, m] for b, o, m in each], 0)
         else:
-            images = np.array([_joint_images(grid, operators, g) for g in range(len(sd))])
+            images = _kernels.operators.joint_images(grid.bases, grid.members, operators)
         return OperatorSet(operators, np.ascontiguousarray(images), position, run)
 
     def _rules(
@@ -201,21 +200,3 @@ def _product_rule(rules: list[Rule], correlation: tuple[float, ...]) -> Rule:
     if correlation:
         nodes = nodes @ mixing_matrix(np.reshape(correlation, (len(rules), -1))).T
     return Rule(nodes, weights)
-
-
-def _joint_images(grid: Grid, operators: Operators, g: int) -> Floats:
-    """A psi for errors that are correlated, so that it is no product over the variables."""
-    rule, n_outer = operators.rule[g], len(operators.outer)
-    readings = operators.outer[:, None] + operators.sd[g][:, None] * operators.inner_nodes[rule]
-    *leading, last = (
-        dense_values(basis, readings[..., j].ravel()).reshape(basis.size, n_outer, -1)
-        for j, basis in enumerate(grid.bases)
-    )
-    last = (last * operators.inner_weights[rule]).transpose(1, 0, 2)
-    images = np.empty((len(grid.members), n_outer))
-    heads, which = np.unique(grid.members[:, :-1], axis=0, return_inverse=True)
-    for h, head in enumerate(heads):
-        product = np.prod([values[m] for values, m in zip(leading, head, strict=True)], axis=0)
-        members = which.ravel() == h
-        images[members] = (last @ product[..., None])[:, grid.members[members, -1], 0].T
-    return images

@@ -1,0 +1,98 @@
+"""The simulations of Zucker et al. (2013)."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mecore as me
+
+HEADER = ["scenario", "method", "term", "median", "IQR-SD", "coverage", "failures", "differs in"]
+PUBLISHED = pd.read_csv(Path(__file__).parents[1] / "tests/reference/zucker2013.csv")
+PUBLISHED = PUBLISHED.replace({"parameter": {"intercept": "Intercept"}})
+PUBLISHED_RUNS = 1000
+RIVAL_RUNS = 300
+LAMBDAS = np.arange(0.5, 2, 0.2)
+
+
+def recs_rows(name):
+    return compared(name, me.simulate.study(name, ["naive", "recs"], rng=list(name.encode())))
+
+
+def rival_rows(name):
+    """The rivals assume normal error of constant variance. Huang and Wang get two replicates."""
+    scenario, options = (
+        me.simulate.scenario(name),
+        {"n_runs": RIVAL_RUNS, "rng": list(name.encode())},
+    )
+    size = {"variance": 1.0} if name.startswith("C") else {}
+    errors = {key: me.Additive(spec.measured, **size) for key, spec in scenario.errors.items()}
+    methods = {
+        f"simex_{kind}": me.SIMEX(LAMBDAS, 20, kind) for kind in ("linear", "quadratic", "rational")
+    }
+    tables = [
+        me.simulate.study(
+            replace(scenario, errors=errors),
+            methods | {"novick_stefanski": "complex_score"},
+            **options,
+        ),
+        me.simulate.study(with_replicates(scenario), ["huang_wang"], **options),
+    ]
+    rows = compared(name, pd.concat(tables), RIVAL_RUNS)
+    return [row for row in rows if row[2] in ("x", "x1")]
+
+
+def with_replicates(scenario):
+    def generate(rng):
+        x, data = scenario.generate.population(rng)
+        for number in "12":
+            readings = scenario.generate.measure(rng, x, data, inflation=2)
+            data |= {f"{column}_{number}": values for column, values in readings.items()}
+        return data
+
+    errors = {
+        key: me.Additive([f"{s.measured}_1", f"{s.measured}_2"])
+        for key, s in scenario.errors.items()
+    }
+    return replace(scenario, generate=generate, errors=errors)
+
+
+def compared(name, table, runs=PUBLISHED_RUNS):
+    rows = []
+    for _, theirs in PUBLISHED[PUBLISHED.scenario == name].iterrows():
+        if (theirs.method, theirs.parameter) in table.index:
+            ours = table.loc[theirs.method, theirs.parameter].copy()
+            ours["failures"] *= PUBLISHED_RUNS / runs
+            figures = [
+                beside(ours[key], theirs[key], 3) for key in ("median", "iqr_sd", "coverage")
+            ]
+            figures += [beside(ours["failures"], theirs.failures, 0), disagreements(ours, theirs)]
+            rows.append((name, theirs.method, theirs.parameter, *figures))
+    return rows
+
+
+def disagreements(ours, theirs):
+    # The published median's error is that of its 1,000 runs with its IQR-SD.
+    error = np.hypot(ours["median_mcse"], 1.2533 * theirs.iqr_sd / PUBLISHED_RUNS**0.5)
+    checks = {
+        "median": abs(ours["median"] - theirs["median"]) > 3 * error,
+        "IQR-SD": abs(ours["iqr_sd"] / theirs.iqr_sd - 1) > 0.2,
+        "coverage": abs(ours["coverage"] - theirs.coverage) > 0.03 + 1e-9,
+        "failures": ours["failures"] > theirs.failures + 0.005 * PUBLISHED_RUNS,
+    }
+    return ", ".join(name for name, failed in checks.items() if failed)
+
+
+def beside(ours, theirs, digits):
+    return f"{ours:.{digits}f}" + ("" if np.isnan(theirs) else f" ({theirs:.{digits}f})")
+
+
+def fitted_law_rows(name):
+    """Set D again, with the error's shape taken from the validation rows."""
+    scenario, medians = me.simulate.scenario(name), []
+    for law in ("normal", "skewnormal", "empirical"):
+        design = replace(scenario, errors={"x": me.Additive("w", law=law)})
+        table = me.simulate.study(design, ["recs"], n_runs=RIVAL_RUNS, rng=list(name.encode()))
+        medians.append("{median:.2f} ± {median_mcse:.2f}".format(**table.loc["recs", "x"]))
+    return [(name, *medians)]

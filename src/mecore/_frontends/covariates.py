@@ -1,0 +1,57 @@
+"""A study without an outcome model, for the functions that work on the covariates alone."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mecore._frontends.assembly import Request, assemble
+from mecore._frontends.entries import check_errors, split_entries
+from mecore._frontends.formula import FormulaModel, parse
+from mecore._frontends.tables import Table
+from mecore._frontends.values import Values
+from mecore._inference.blocks import Workers
+from mecore._study import Study
+
+
+class _CovariateModel(FormulaModel):
+    def __init__(self, terms: str, data: Any, error_prone: Collection[str]) -> None:
+        self.table, self._error_prone, self._caller = Table(data, "data"), error_prone, {}
+        self.outcome_variables = ()
+        self.covariates = self._terms(parse(terms, "degree"), strict=True)
+
+    def outcome(self, values: Mapping[str, Values], n_rows: int) -> Sequence[tuple[str, Values]]:
+        return [("", np.zeros(n_rows))]
+
+
+def quoted(name: object) -> str:
+    if not isinstance(name, str) or "`" in name:
+        raise TypeError(f"A column's name must be a string without backticks, not {name!r}.")
+    return f"`{name}`"
+
+
+def covariate_study(
+    data: Any,
+    errors: Any,
+    given: Any,
+    request: Request,
+    workers: Workers,
+    extra: Sequence[str] = (),
+) -> tuple[Study, Table]:
+    """``given`` lists exact columns, or is a formula's right-hand side. ``extra`` are terms."""
+    specs, correlated = split_entries(check_errors(errors))
+    if not specs:
+        raise ValueError("errors is empty. Say how at least one variable was measured.")
+    table = Table(data, "data")
+    if isinstance(given, str) and given not in table:
+        exact = [given]
+    else:
+        exact = [
+            quoted(name)
+            for name in ([given] if isinstance(given, str) else () if given is None else given)
+        ]
+    model = _CovariateModel(" + ".join([*map(quoted, specs), *extra, *exact]), data, specs)
+    study = assemble(model, specs, correlated, request, workers)
+    if study.plain_columns is None:
+        raise ValueError(f"given must hold exact columns only, and none of {list(specs)}.")
+    return study, model.table

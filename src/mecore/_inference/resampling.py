@@ -1,0 +1,153 @@
+"""Resamples of a study's independent units, as counts of its rows."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mecore._study import Sample, Study, Terms, Units
+from mecore._types import Indices
+
+_MOST_CLASSES = 20
+
+
+class Resample(NamedTuple):
+    main: Indices
+    external: Indices | None  # of the validation table's rows
+
+
+class Resampler:
+    """Units are clusters, or else rows, or with frequency weights the observations in the rows.
+
+    A validation subsample has a fixed size, so its rows are resampled apart from the rest.
+    """
+
+    def __init__(self, study: Study, by_outcome: bool) -> None:
+        self._study, units = study, study.units
+        self._counted = units.frequency and units.weights is not None and units.cluster is None
+        stratum = _classes(study) if by_outcome else np.zeros(units.n_rows, np.intp)
+        if units.cluster is not None:
+            of_cluster = np.zeros(units.n_clusters, np.intp)
+            of_cluster[units.cluster] = stratum
+            if (of_cluster[units.cluster] != stratum).any():
+                raise ValueError(
+                    "Clusters hold different outcomes, so they cannot be resampled within outcome."
+                )
+            stratum = of_cluster
+        else:
+            samples = [variable.main for variable in study.error_prone]
+            known = [
+                ~np.isnan(s.truth) for s in samples if s.truth is not None and s.selection is None
+            ]
+            stratum = 2 * stratum + np.any(known, axis=0)
+        self._strata = [np.flatnonzero(stratum == value) for value in np.unique(stratum)]
+        self._n_units = len(stratum)
+        tables = [v.external for v in study.error_prone if v.external is not None]
+        self._n_external = (
+            len(tables[0].mean if tables[0].kept is None else tables[0].kept) if tables else 0
+        )
+
+    def draw(self, rng: np.random.Generator) -> Resample:
+        counts, weights = np.empty(self._n_units, np.intp), self._study.units.weights
+        for members in self._strata:
+            if self._counted and weights is not None:
+                mass = weights[members].astype(np.float64)
+                counts[members] = rng.multinomial(round(mass.sum()), mass / mass.sum())
+            else:
+                counts[members] = _counts(rng, len(members))
+        return Resample(
+            self._by_row(counts), _counts(rng, self._n_external) if self._n_external else None
+        )
+
+    def without_groups(self, n_groups: int, rng: np.random.Generator) -> list[Resample]:
+        """The study without each of some random groups of units: a jackknife."""
+        total, weights = self._n_units + self._n_external, self._study.units.weights
+        whole = np.ones(total, np.intp)
+        if self._counted and weights is not None:
+            whole[: self._n_units] = np.rint(weights)
+        n_groups, left, resamples = min(n_groups, whole.sum()), whole.copy(), []
+        for group in range(n_groups):
+            out = rng.multivariate_hypergeometric(left, left.sum() // (n_groups - group))
+            left -= out
+            main, external = np.split(whole - out, [self._n_units])
+            resamples.append(Resample(self._by_row(main), external if self._n_external else None))
+        return resamples
+
+    def study_of(self, resample: Resample) -> tuple[Study, Indices]:
+        """The resampled study, and which of the original's rows it has."""
+        study, weights = self._study, self._study.units.weights
+        rows = _rows(np.minimum(resample.main, 1) if self._counted else resample.main)
+        if self._counted:
+            weights = resample.main[rows].astype(np.float64)
+        elif weights is not None:
+            weights = weights[rows] / (1 if study.units.frequency else weights[rows].mean())
+        size = len(rows) if weights is None else weights.sum(dtype=np.float64)
+        outer = np.zeros(0, np.intp) if resample.external is None else _rows(resample.external)
+        variables = tuple(
+            replace(
+                v,
+                main=_take(v.main, rows),
+                external=v.external and _take_external(v.external, outer),
+            )
+            for v in study.error_prone
+        )
+        outcome, design = study.outcome, study.external_design
+        return replace(
+            study,
+            outcome=replace(outcome, **_taken(outcome, ("values", "trials"), rows)),
+            terms=_take_terms(study.terms, rows),
+            columns=tuple(column[rows] for column in study.columns),
+            offset=None if study.offset is None else study.offset[rows],
+            units=Units(len(rows), float(size), weights, study.units.frequency),
+            error_prone=variables,
+            external_design=None if design is None else design[:, outer],
+            needs_covariance=False,
+        ), rows
+
+    def _by_row(self, counts: Indices) -> Indices:
+        cluster = self._study.units.cluster
+        return counts if cluster is None else counts[cluster]
+
+
+def _classes(study: Study) -> Indices:
+    values, classes = np.unique(study.outcome.values, return_inverse=True)
+    if not 1 < len(values) <= _MOST_CLASSES or study.outcome.trials is not None:
+        raise ValueError(f"within_outcome needs an outcome with 2 to {_MOST_CLASSES} classes.")
+    return classes
+
+
+def _counts(rng: np.random.Generator, size: int) -> Indices:
+    return np.bincount(rng.integers(size, size=size), minlength=size)
+
+
+def _rows(counts: Indices) -> Indices:
+    return np.repeat(np.arange(len(counts)), counts)
+
+
+def _taken(record: object, fields: tuple[str, ...], rows: Indices) -> Mapping[str, Any]:
+    values = {name: getattr(record, name) for name in fields}
+    return {name: value[rows] for name, value in values.items() if isinstance(value, np.ndarray)}
+
+
+def _take_terms(terms: Terms, rows: Indices) -> Terms:
+    exact = {name: values[rows] for name, values in terms.exact.items()}
+    return replace(terms, exact=exact, patterns=tuple(column[rows] for column in terms.patterns))
+
+
+def _take(sample: Sample, rows: Indices) -> Sample:
+    return replace(
+        sample,
+        readings=tuple(column[rows] for column in sample.readings),
+        mean_terms=sample.mean_terms and _take_terms(sample.mean_terms, rows),
+        variance_terms=sample.variance_terms and _take_terms(sample.variance_terms, rows),
+        others={name: _take(other, rows) for name, other in sample.others.items()},
+        **_taken(sample, ("mean", "counts", "within", "truth", "selection", "stated"), rows),
+    )
+
+
+def _take_external(sample: Sample, table_rows: Indices) -> Sample:
+    if sample.kept is None:
+        return _take(sample, table_rows)
+    kept = sample.kept[table_rows]
+    return replace(_take(sample, (np.cumsum(sample.kept) - 1)[table_rows[kept]]), kept=kept)

@@ -1,0 +1,13 @@
+"""Seeds for tasks that may run in any order."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+# Whatever numpy.random.default_rng takes.
+Seed: TypeAlias = Any
+
+
+def entropy_of(rng: Seed) -> list[int]:
+    """Task k seeds its own generator with this and k, so that threads change no draw."""
+    return np.random.default_rng(rng).integers(2**63, size=2).tolist()

@@ -1,0 +1,13 @@
+from mecore._kernels.arguments import Rows
+from mecore._types import Floats, Indices
+
+def refit(
+    row_record: Rows,
+    columns: Indices,
+    noise: Floats,
+    amounts: Floats,
+    starts: Floats,
+    metric: Floats,
+    tolerance: float,
+    row_scores_out: Floats,
+) -> tuple[Floats, Floats, Floats]: ...

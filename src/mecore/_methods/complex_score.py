@@ -1,0 +1,156 @@
+"""The corrected score of Novick and Stefanski (2002): the real part at imaginary noise."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit
+
+from mecore._exceptions import ConvergenceError, Inapplicable, warn
+from mecore._inference.blocks import Block, Workers, blocks_of
+from mecore._inference.equation import Equation
+from mecore._inference.seeds import Seed
+from mecore._inference.solver import RootLost
+from mecore._kernels.arguments import Predictors
+from mecore._measurement.joint import JointError
+from mecore._measurement.laws import normal_rule
+from mecore._measurement.report import describe
+from mecore._methods.base import Estimate, Method
+from mecore._methods.correction import Part, finish_correction, start_correction
+from mecore._methods.exact import CorrectedScore, obstacle
+from mecore._methods.outcome.features import find_features
+from mecore._methods.outcome.regression import MomentEquation, moment_slots
+from mecore._study import Study
+from mecore._types import Floats
+from mecore.families import Binomial
+
+# Of the noise in the linear predictor. Below it, quadrature stays clear of the poles at i pi.
+_SERIES_FROM_SD = 0.45
+_TERMS = np.arange(1.0, 25)
+_BLEND = 0.25
+_DOUBTFUL_SD = 1.2
+
+
+@dataclass(frozen=True)
+class ComplexScore(Method):
+    """The Monte Carlo corrected score of Novick and Stefanski (2002), with its mean taken exactly.
+
+    It needs normal error. For logistic regression it is approximate, and falls short once the slope
+    times the error SD passes about 1. Where an exact corrected score exists, it is that score.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "stroke"])
+    >>> errors, method = {"sbp1": me.Additive(sd=4)}, me.ComplexScore()
+    >>> me.fit("stroke ~ sbp1", data, family="binomial", errors=errors, method=method).method
+    'complex_score'
+    """
+
+    _name = "complex_score"
+
+    def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        study.require_errors()
+        for variable in study.error_prone:
+            terms = variable.main.variance_terms
+            if variable.spec.law != "normal" or (terms is not None and terms.on_truth.any()):
+                raise Inapplicable(
+                    f"The complex score needs normal error in {variable.name!r}, with a variance "
+                    "that is free of the true values. The methods 'recs' and 'simex' do not."
+                )
+        if obstacle(study) is None:
+            return replace(CorrectedScore()._fit(study, workers, rng), method=self._name)
+        features = find_features(study)
+        if study.family != Binomial() or features is None or not features.linear:
+            raise Inapplicable(
+                "The complex score serves logistic regression with terms that are linear in the "
+                "true values, and models with an exact corrected score. Use 'recs' or 'simex'."
+            )
+        start = start_correction(study, workers)
+        parts = start.parts(start.fitted.error)
+        try:
+            fit = finish_correction(start, parts, [_Logistic(part) for part in parts], workers)
+        except RootLost as lost:
+            raise ConvergenceError(
+                f"The complex score ran away at {lost.progress:.0%} of the correction: the error "
+                "is too large for this slope and sample. Try method='recs'."
+            ) from None
+        if study.plain_columns is not None:
+            sd = np.linalg.norm(fit[0][list(study.plain_columns)] * start.error_sd)
+            if sd > _DOUBTFUL_SD:
+                warn(
+                    f"The error has SD {sd:.2g} on the logit scale, where the complex score leaves "
+                    "a marked bias. method='recs' does not."
+                )
+        reports = describe(study, start.fitted, start.reliabilities)
+        assumption = "The error is small on the logit scale."
+        return Estimate(self._name, *fit, {}, reports, start.naive, (assumption,))
+
+
+@dataclass(frozen=True)
+class _Logistic:
+    part: Part
+
+    def moved(self, part: Part, whole: JointError) -> "_Logistic":
+        return _Logistic(part)
+
+    def equation(self, progress: float, dispersion: float) -> Equation:
+        error, regression = self.part.error, self.part.regression
+
+        def moments(rows: Predictors, block: Block) -> Floats:
+            which = np.arange(*block) if error.patterns() else np.zeros(1, np.intp)
+            covariance = progress * error.covariance(which).transpose(1, 2, 0)
+            pull = (covariance * rows.slopes).sum(axis=1)
+            mean, slope, bend, third, fourth = rows.trials * _derivatives(
+                rows.eta, (pull * rows.slopes).sum(axis=0)
+            )
+            plain = expit(rows.eta)
+            curvature, square = moment_slots(len(pull))
+            result = np.zeros((square + 1, len(plain)))
+            result[0], result[1 : len(pull) + 1] = rows.trials * plain - mean, pull * bend
+            result[curvature[0, 0]] = slope - rows.trials * plain * (1 - plain)
+            result[curvature[0, 1:]] = -pull * third
+            result[curvature[1:, 1:]] = pull[:, None] * pull * fourth - covariance * bend
+            return result
+
+        return MomentEquation(regression, moments, blocks_of(regression.study.units.n_rows, 4096))
+
+
+def _derivatives(eta: Floats, variance: Floats) -> Floats:
+    """Of B, the mean of log(1 + exp(eta + i noise)): B_e, B_ee, -2 B_v, -2 B_ve and 4 B_vv."""
+    result, small = np.empty((5, len(eta))), variance < _SERIES_FROM_SD**2
+    nodes, weights = normal_rule(12)
+    mean = 0.5 + 0.5 * np.tanh(
+        (eta[small, None] + 1j * np.sqrt(np.abs(variance[small, None])) * nodes[6:]) / 2
+    )
+    slope = mean * (1 - mean)
+    result[:, small] = np.real(
+        [mean, slope, slope, slope * (1 - 2 * mean), slope * (1 - 6 * slope)]
+    ) @ (2 * weights[6:])
+
+    # Each side of zero has a series. They meet with a kink, which is rounded off over a short span.
+    eta, variance = eta[~small], variance[~small]
+    below, above = (_series(np.minimum(sign * eta, _BLEND), variance) for sign in (1, -1))
+    above *= np.array([1, -1, 1, -1, 1])[:, None]
+    above[0] += eta
+    above[1] += 1
+    gap, t = above - below, np.clip((eta + _BLEND) / (2 * _BLEND), 0, 1)
+    share = t**3 * (10 - 15 * t + 6 * t**2)
+    rise, turn = (
+        30 * (t * (1 - t)) ** 2 / (2 * _BLEND),
+        60 * t * (1 - t) * (1 - 2 * t) / (2 * _BLEND) ** 2,
+    )
+    mixed = below + share * gap
+    result[:, ~small] = (
+        mixed[1] + rise * gap[0],
+        mixed[2] + 2 * rise * gap[1] + turn * gap[0],
+        mixed[2],
+        mixed[3] + rise * gap[2],
+        mixed[4],
+    )
+    return result
+
+
+def _series(eta: Floats, variance: Floats) -> Floats:
+    """B for negative eta, and its first four derivatives."""
+    terms = np.exp(np.outer(_TERMS, eta) - np.outer(_TERMS**2 / 2, variance))
+    return (-((-1) ** _TERMS) * _TERMS ** np.arange(-1, 4)[:, None]) @ terms

@@ -1,0 +1,176 @@
+"""The estimator of Huang and Wang (2001) for logistic regression with replicates."""
+
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+
+from mecore._exceptions import ConvergenceError, Inapplicable, warn
+from mecore._inference.blocks import Workers
+from mecore._inference.sandwich import covariance_of
+from mecore._inference.seeds import Seed
+from mecore._measurement.report import describe
+from mecore._methods.base import Estimate, Method
+from mecore._methods.correction import Start, start_correction
+from mecore._study import Study
+from mecore._types import Floats
+from mecore.families import Binomial
+
+# A standardised coefficient this many times the naive fit's (or 1) has run away.
+_RUNAWAY = 8
+_FEWEST_ROWS_PER_MOMENT = 3
+
+
+@dataclass(frozen=True)
+class HuangWang(Method):
+    """Huang and Wang's (2001) estimator: logistic regression with replicates and any error law.
+
+    Only rows with two readings or more are used. The slopes are consistent; the intercept is too if
+    the error is symmetric. It is often unstable in small samples.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "sbp2", "stroke"])
+    >>> errors, method = {"sbp": me.Additive(["sbp1", "sbp2"])}, me.HuangWang()
+    >>> me.fit("stroke ~ sbp", data, family="binomial", errors=errors, method=method).method
+    'huang_wang'
+    """
+
+    _name = "huang_wang"
+
+    def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        from scipy.optimize import least_squares
+
+        _check(study)
+        start = start_correction(study, workers)
+        moments, units = _Moments(start), study.units
+        theta = np.append(start.theta, start.theta[0])
+        limit = _RUNAWAY * max(np.abs(theta).max(), 1)
+        for _ in ("first step", "second step"):
+            try:
+                whiten = np.linalg.inv(np.linalg.cholesky(moments.covariance(theta)))
+            except np.linalg.LinAlgError:
+                raise _ran_away() from None
+            solution = least_squares(
+                lambda at, whiten=whiten: whiten @ moments.rows(at) @ moments.weights,
+                theta,
+                lambda at, whiten=whiten: whiten @ moments.jacobian(at),
+                method="lm",
+                xtol=1e-13,
+                ftol=1e-15,
+            )
+            theta = solution.x
+            if not solution.success or np.abs(theta).max() > limit:
+                raise _ran_away()
+        if np.linalg.cond(solution.jac) > 1e7:
+            raise _ran_away()
+        # The two intercepts lie either side of the true one.
+        average = np.eye(len(start.theta), len(theta))
+        average[0, [0, -1]] = 0.5
+        to_user = start.design.to_user @ average
+        influence = to_user @ np.linalg.pinv(solution.jac) @ whiten @ moments.rows(theta)
+        fit = to_user @ theta, covariance_of(influence, units), 1.0
+        assumption = "The error's law is not used. The intercept is right only if it is symmetric."
+        reports = describe(study, start.fitted, start.reliabilities)
+        return Estimate(self._name, *fit, {}, reports, start.naive, (assumption,))
+
+
+def _ran_away() -> ConvergenceError:
+    return ConvergenceError(
+        "The Huang-Wang equations ran away, or do not determine the slopes. They often do so in "
+        "small samples, with large error, or if the replicates are identical. Try method='recs'."
+    )
+
+
+def _check(study: Study) -> None:
+    study.require_errors()
+    usable = study.family == Binomial() and study.plain_columns is not None
+    if not usable or study.terms.names[0] != "Intercept":
+        raise Inapplicable(
+            "Huang and Wang's estimator needs logistic regression with an intercept, and each "
+            "error-prone covariate entering once as itself. Use 'recs', 'calibration' or 'simex'."
+        )
+    for variable in study.error_prone:
+        main = variable.main
+        if (
+            len(main.readings) < 2
+            or main.mean_terms
+            or main.variance_terms
+            or isinstance(main.stated, np.ndarray)
+        ):
+            raise Inapplicable(
+                f"Huang and Wang's estimator needs unbiased replicates of {variable.name!r} in the "
+                "data, with the same error law in every row. Use 'recs', 'calibration' or 'simex'."
+            )
+
+
+class _Moments:
+    """Two sets of equations, averaged over each row's ordered pairs of occasions.
+
+    The parameters are the standardised coefficients, and then the second set's own intercept.
+    """
+
+    def __init__(self, start: Start) -> None:
+        study, rows = start.study, start.design.rows
+        assert study.plain_columns is not None
+        occasions, designs = min(len(v.main.readings) for v in study.error_prone), []
+        for occasion in range(occasions):
+            columns = np.array(rows.columns, dtype=np.float64)
+            columns[list(study.plain_columns)] = [
+                v.main.readings[occasion] for v in study.error_prone
+            ]
+            designs.append((columns - rows.centre[:, None]) / rows.scale[:, None])
+        present = ~np.isnan(np.sum(designs, axis=1))
+        count = present.sum(axis=0)
+        self._designs = np.nan_to_num(designs)
+        self._shares = {
+            (a, b): present[a] * present[b] / np.maximum(count * (count - 1), 1)
+            for a, b in permutations(range(occasions), 2)
+        }
+        self._events = rows.outcome.astype(np.float64)
+        self._others = (1 if rows.trials is None else rows.trials) - self._events
+        self._offset = 0.0 if rows.offset is None else rows.offset
+        self._units = study.units
+        self.weights = (
+            np.ones(len(count)) if rows.weights is None else rows.weights.astype(np.float64)
+        )
+        n_used = np.count_nonzero(count > 1)
+        if n_used < _FEWEST_ROWS_PER_MOMENT * 2 * len(rows.columns):
+            raise ValueError(
+                f"Only {n_used} rows have two readings, too few for Huang and Wang's estimator."
+            )
+        if n_used < len(count):
+            warn(
+                f"Huang and Wang's estimator uses only the {n_used} rows with two readings or more."
+            )
+
+    def _odds(self, theta: Floats) -> tuple[Floats, Floats]:
+        """For each occasion: the events over their odds, and the non-events times theirs."""
+        eta = theta[:-1] @ self._designs + self._offset
+        first, second = np.clip([-eta, eta + theta[-1] - theta[0]], -100, 100)
+        return self._events * np.exp(first), self._others * np.exp(second)
+
+    def rows(self, theta: Floats) -> Floats:
+        first, second = self._odds(theta)
+        total = np.zeros((2, *self._designs.shape[1:]))
+        for (a, b), share in self._shares.items():
+            total[0] += self._designs[a] * (share * (first[b] - self._others))
+            total[1] += self._designs[a] * (share * (self._events - second[b]))
+        return total.reshape(-1, total.shape[2])
+
+    def jacobian(self, theta: Floats) -> Floats:
+        size = len(theta) - 1
+        total = np.zeros((2, size, size + 1))
+        for which, odds in enumerate(self._odds(theta)):
+            for (a, b), share in self._shares.items():
+                total[which, :, :-1] -= (
+                    self._designs[a] * (self.weights * share * odds[b]) @ self._designs[b].T
+                )
+        total[1, :, [0, -1]] = total[1, :, [-1, 0]]
+        return total.reshape(-1, size + 1)
+
+    def covariance(self, theta: Floats) -> Floats:
+        """It ignores clusters, of which there may be fewer than equations."""
+        rows = self.rows(theta)
+        return rows * (self.weights if self._units.frequency else self.weights**2) @ rows.T

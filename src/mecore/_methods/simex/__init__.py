@@ -1,0 +1,5 @@
+"""Simulation-extrapolation."""
+
+from mecore._methods.simex.method import SIMEX
+
+__all__ = ["SIMEX"]

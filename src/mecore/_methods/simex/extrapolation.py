@@ -1,0 +1,78 @@
+"""From estimates at growing amounts of error to the estimate at none."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mecore._exceptions import ConvergenceError, warn
+from mecore._types import Floats, Mask
+
+DEGREES = {"linear": 1, "quadratic": 2, "rational": 2}
+# The pole of a + b lambda / (1 + k lambda) is at -1 / k. This keeps it at least 5% beyond -1.
+_MOST_BEND = 0.95
+
+
+class Extrapolation(NamedTuple):
+    values: Floats
+    weights: Floats  # the derivative of each value in its own curve: (lambda, coefficient)
+
+
+def polynomial_weights(lambdas: Floats, degree: int) -> Floats:
+    return (-1.0) ** np.arange(degree + 1) @ np.linalg.pinv(np.vander(lambdas, degree + 1, True))
+
+
+def extrapolate(
+    lambdas: Floats, curve: Floats, extrapolant: str, names: Sequence[str], essential: Mask
+) -> Extrapolation:
+    """``lambdas`` starts with 0. A rational fit must succeed for the ``essential`` coefficients."""
+    weights = np.tile(polynomial_weights(lambdas, DEGREES[extrapolant])[:, None], curve.shape[1])
+    values, failed = curve[0] + (weights * (curve - curve[0])).sum(axis=0), []
+    for j in range(curve.shape[1] if extrapolant == "rational" else 0):
+        if np.ptp(curve[:, j]) <= 1e-11 * np.abs(curve[:, j]).max():
+            continue
+        if (fit := _rational(lambdas, curve[:, j])) is None:
+            failed.append(j)
+        else:
+            values[j], weights[:, j] = fit
+    if lost := [names[j] for j in failed if essential[j]]:
+        raise ConvergenceError(
+            f"The rational extrapolant failed for {lost}: the best curve has a pole between "
+            f"lambda = -1 and {lambdas[-1]:g}, or next to them. Use more draws or "
+            "extrapolant='quadratic'."
+        )
+    if failed:
+        warn(
+            f"The rational extrapolant failed for {[names[j] for j in failed]}, which were "
+            "extrapolated by a quadratic."
+        )
+    return Extrapolation(values, weights)
+
+
+def _rational(lambdas: Floats, curve: Floats) -> tuple[float, Floats] | None:
+    """Least squares, by a search over k that narrows around the best of a grid."""
+    bends, centred = np.linspace(-_MOST_BEND / lambdas[-1], _MOST_BEND, 65), curve - curve.mean()
+    for stage in range(7):
+        shapes = lambdas / (1 + bends[:, None] * lambdas)
+        means = shapes.mean(axis=1)
+        shapes -= means[:, None]
+        slopes = shapes @ centred / (shapes**2).sum(axis=1)
+        best = int(((centred - slopes[:, None] * shapes) ** 2).sum(axis=1).argmin())
+        if stage == 0 and best in (0, len(bends) - 1):
+            return None
+        bend, step = bends[best], bends[1] - bends[0]
+        bends = np.linspace(bend - step, bend + step, 33)
+    at_end, shape = -1 / (1 - bend), lambdas / (1 + bend * lambdas)
+    weights = at_end ** np.arange(3) @ np.linalg.pinv(np.vander(shape, 3, True))
+    return curve.mean() + slopes[best] * (at_end - means[best]), weights
+
+
+def jackknife_covariance(lambdas: Floats, covariances: Floats, extrapolant: str) -> Floats:
+    """``covariances`` has, for each lambda, the mean reported one less that among the draws."""
+    covariance = np.tensordot(polynomial_weights(lambdas, DEGREES[extrapolant]), covariances, 1)
+    if not (covariance.diagonal() > 0).all():
+        raise ConvergenceError(
+            "A jackknife variance came out negative. Use more draws, the asymptotic variance or "
+            "the bootstrap."
+        )
+    return covariance

@@ -1,0 +1,224 @@
+"""The options of SIMEX, and its fit."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, asdict, dataclass
+from functools import reduce
+from typing import Literal
+
+import numpy as np
+
+from mecore._inference.blocks import Workers
+from mecore._inference.sandwich import FirstStage, covariance_of
+from mecore._inference.seeds import Seed, entropy_of
+from mecore._measurement.joint import JointError
+from mecore._measurement.reliability import likely_truths
+from mecore._measurement.report import describe
+from mecore._methods.base import Estimate, Method
+from mecore._methods.correction import Part, Start, start_correction
+from mecore._methods.outcome import dispersion
+from mecore._methods.simex import noise
+from mecore._methods.simex.curves import Fits, Refitter, by_quadrature, single_fit
+from mecore._methods.simex.extrapolation import (
+    DEGREES,
+    extrapolate,
+    jackknife_covariance,
+    polynomial_weights,
+)
+from mecore._study import Study
+from mecore._types import Floats
+
+_MOST_DRAWS = 100_000
+_MOST_LAMBDAS = 50
+# Refits are not exact, so their differences need a far longer step than the sandwich's.
+STEP_IN_STANDARD_ERRORS = 0.25
+
+
+@dataclass(frozen=True)
+class SIMEX(Method):
+    """Simulation-extrapolation (Cook and Stefanski 1994).
+
+    The model is refitted with more and more noise added, and the trend is extrapolated back to no
+    error. It is approximate: a quadratic usually leaves part of the bias.
+
+    Parameters
+    ----------
+    lambdas : sequence of float
+        The added variances, as multiples of the error variance; at most 50.
+    n_draws : int
+        Refits for each, from 2 to 100,000.
+    extrapolant : {"quadratic", "linear", "rational"}
+        A rational fit that fails for an error-prone term raises `ConvergenceError`.
+    variance : {"asymptotic", "jackknife"}
+        The sandwich of Carroll et al. (1996), or the jackknife of Stefanski and Cook (1995), which
+        trusts the model's variance and takes no weights or clusters.
+    empirical : bool
+        Build the noise from each row's own replicates (Devanarayan and Stefanski 2002).
+    quadrature : bool
+        Integrate over the noise and draw none. The result is then free of `rng`.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "dbp1"])
+    >>> errors = {"sbp1": me.Additive(sd=4)}
+    >>> fit = me.fit("dbp1 ~ sbp1", data, errors=errors, method=me.SIMEX(n_draws=20), rng=0)
+    >>> bool(fit.params["sbp1"] > fit.naive.params["sbp1"])
+    True
+    """
+
+    lambdas: Sequence[float] = (0.5, 1, 1.5, 2)
+    n_draws: int = 100
+    extrapolant: Literal["quadratic", "linear", "rational"] = "quadratic"
+    _: KW_ONLY
+    variance: Literal["asymptotic", "jackknife"] = "asymptotic"
+    empirical: bool = False
+    quadrature: bool = False
+
+    _name = "simex"
+
+    def __post_init__(self) -> None:
+        if self.extrapolant not in DEGREES:
+            raise ValueError(
+                f"extrapolant must be one of {list(DEGREES)}, not {self.extrapolant!r}."
+            )
+        if self.variance not in ("asymptotic", "jackknife"):
+            raise ValueError(
+                f"variance must be 'asymptotic' or 'jackknife', not {self.variance!r}."
+            )
+        given = np.unique(np.asarray(self.lambdas, dtype=np.float64))
+        lambdas, least = given[given != 0], DEGREES[self.extrapolant]
+        if not (
+            least <= len(lambdas) <= _MOST_LAMBDAS and ((lambdas > 0) & (lambdas <= 100)).all()
+        ):
+            raise ValueError(
+                f"lambdas must be {least} to {_MOST_LAMBDAS} different numbers above 0 and at most "
+                f"100, not {self.lambdas!r}."
+            )
+        object.__setattr__(self, "lambdas", tuple(lambdas.tolist()))
+        if not isinstance(self.n_draws, int | np.integer) or not 2 <= self.n_draws <= _MOST_DRAWS:
+            raise ValueError(f"n_draws must be from 2 to {_MOST_DRAWS:,}, not {self.n_draws!r}.")
+        if self.quadrature and (self.empirical or self.variance == "jackknife"):
+            raise ValueError(
+                "quadrature=True draws nothing, so it has no empirical form or jackknife."
+            )
+
+    def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        units, jackknife = study.units, self.variance == "jackknife" and study.needs_covariance
+        if jackknife and (units.weights is not None or units.cluster is not None):
+            raise ValueError(
+                "The jackknife takes no weights or clusters. Use variance='asymptotic'."
+            )
+        start, entropy = start_correction(study, workers), entropy_of(rng)
+        design, lambdas = start.design, np.array([0, *self.lambdas])
+        at_zero, noisy = self._curve(start, start.fitted.error, entropy, self.n_draws, workers)
+        curve = np.array([design.params(theta) for theta in _means(at_zero.thetas, noisy.thetas)])
+        essential = np.ones(len(study.names), bool) if design.user else study.terms.on_truth
+        params, weights = extrapolate(lambdas, curve, self.extrapolant, study.names, essential)
+
+        first_stage = None
+        if (stage := start.fitted.stage) is not None:
+            slopes = self._slopes(start, stage, entropy, workers)
+            first_stage = stage, np.einsum("lj,jk,lkm->jm", weights, design.to_user, slopes)
+        if jackknife:
+            covariances = np.concatenate([_jackknife(study, fits) for fits in (at_zero, noisy)])
+            covariance = jackknife_covariance(
+                lambdas, design.to_user @ covariances @ design.to_user.T, self.extrapolant
+            )
+            if first_stage is not None:
+                covariance += first_stage[1] @ first_stage[0].covariance @ first_stage[1].T
+        else:
+            breads = (
+                weights[:, :, None]
+                * design.to_user
+                @ np.linalg.inv(_means(at_zero.jacobians, noisy.jacobians))
+            )
+            influence = breads[0] @ at_zero.row_scores[0]
+            influence += (breads[1:] @ noisy.row_scores).sum(axis=0) / noisy.thetas.shape[1]
+            covariance = covariance_of(influence, units, first_stage)
+        scale = _dispersion(
+            start, _means(at_zero.squares, noisy.squares), lambdas, self.extrapolant
+        )
+        assumption = f"The estimate is a {self.extrapolant} function of the error variance."
+        reports = describe(study, start.fitted, start.reliabilities)
+        known = asdict(self), reports, start.naive, (assumption,)
+        return Estimate(self._name, params, covariance, scale, *known)
+
+    def _curve(
+        self, start: Start, error: JointError, entropy: list[int], n_draws: int, workers: Workers
+    ) -> tuple[Fits, Fits]:
+        """The fit without noise, and those with it."""
+        study, part, lambdas = start.study, _part(start, error), np.array(self.lambdas)
+        at_zero = single_fit(part.regression.design, part, start.theta)
+        theta = at_zero.thetas[0, 0]
+        if self.quadrature:
+            root = noise.noise_root(part.error, truths_for(start, error))
+            return at_zero, by_quadrature(part, root, lambdas, theta, workers)
+        source = self._noise(study, part.error, truths_for(start, error))
+        refitter = Refitter(part, lambdas)
+
+        def task(index: int, starts: Floats) -> Fits:
+            return refitter.fits(noise.draws_of(source, entropy, index, n_draws), starts)
+
+        first = task(0, np.tile(theta, (len(lambdas), 1)))
+        near, later = first.thetas.mean(axis=1), range(1, noise.count_tasks(n_draws))
+        return at_zero, reduce(
+            Fits.joined, workers.map(lambda index: task(index, near), later), first
+        )
+
+    def _noise(
+        self, study: Study, error: JointError, truths: dict[str, Floats] | None
+    ) -> noise.Noise:
+        return (
+            noise.contrast_noise(study, error)
+            if self.empirical
+            else noise.normal_noise(error, truths)
+        )
+
+    def _slopes(
+        self, start: Start, stage: FirstStage, entropy: list[int], workers: Workers
+    ) -> Floats:
+        """Of the curve in the error model's parameters, from the first few draws."""
+        n_draws = min(self.n_draws, noise.DRAWS_PER_TASK)
+
+        def curve_at(parameters: Floats) -> Floats:
+            fits = self._curve(start, start.fitted.error_at(parameters), entropy, n_draws, workers)
+            return _means(fits[0].thetas, fits[1].thetas)
+
+        return stage.slopes(
+            curve_at, STEP_IN_STANDARD_ERRORS, (len(self.lambdas) + 1, len(start.theta))
+        )
+
+
+def truths_for(start: Start, error: JointError) -> dict[str, Floats] | None:
+    if not error.varies_with_truth:
+        return None
+    return likely_truths(error, start.study.units, start.readings, start.spread)
+
+
+def _part(start: Start, error: JointError) -> Part:
+    """Rows that were chosen for validation by their measurement are treated like the rest."""
+    taken = [variable.main.selection is None for variable in start.study.error_prone]
+    return start.part(error.taking_truth(taken), None)
+
+
+def _means(at_zero: Floats, noisy: Floats) -> Floats:
+    return np.concatenate([at_zero.mean(axis=1), noisy.mean(axis=1)])
+
+
+def _jackknife(study: Study, fits: Fits) -> Floats:
+    reported = np.linalg.inv(fits.jacobians)
+    if study.family._pearson:
+        reported *= fits.squares[..., None, None] / (study.units.size - len(study.names))
+    # Each draw has its negative beside it, so their mean takes no degree of freedom.
+    spread = fits.thetas - fits.thetas.mean(axis=1, keepdims=True)
+    return reported.mean(axis=1) - spread.mT @ spread / spread.shape[1]
+
+
+def _dispersion(start: Start, squares: Floats, lambdas: Floats, extrapolant: str) -> float:
+    study, value = (
+        start.study,
+        max(float(polynomial_weights(lambdas, DEGREES[extrapolant]) @ squares), 0.0),
+    )
+    if study.family._pearson:
+        return value / (study.units.size - len(study.names))
+    return value if dispersion.is_estimated(study) else start.naive.scale

@@ -1,0 +1,72 @@
+"""Draws of noise that is like the measurement error."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+
+from mecore._measurement.joint import JointError, mixing_matrix
+from mecore._study import Study
+from mecore._types import Floats
+
+# A draw has a row for each variable.
+Noise: TypeAlias = Callable[[np.random.Generator], Floats]
+DRAWS_PER_TASK = 10
+
+
+def noise_root(error: JointError, truths: dict[str, Floats] | None) -> Floats:
+    """Matrices that turn independent noise into the error's: (variable, source, row or all)."""
+    n_rows = len(error.models[0].sample.mean)
+    rows = np.arange(n_rows if error.patterns() or truths else 1)
+    root = error.sd(rows, truths)[:, :, None] * mixing_matrix(error.correlation(rows))
+    return np.ascontiguousarray(root.transpose(1, 2, 0))
+
+
+def normal_noise(error: JointError, truths: dict[str, Floats] | None) -> Noise:
+    root, shape = noise_root(error, truths), (len(error.models), len(error.models[0].sample.mean))
+    if shape[0] == 1:
+        return lambda rng: root[0] * rng.standard_normal(shape)
+    return lambda rng: (root * rng.standard_normal(shape)).sum(axis=1)
+
+
+def contrast_noise(study: Study, error: JointError) -> Noise:
+    """Random contrasts of each row's own readings (Devanarayan and Stefanski 2002)."""
+    prepared = []
+    for model in error.models:
+        sample, counts = model.sample, model.counts
+        if few := study.units.n_rows if counts is None else int(np.count_nonzero(counts < 2)):
+            raise ValueError(
+                f"Empirical SIMEX needs two readings of {model.name!r} in every row, and {few} "
+                "rows have fewer. Use empirical=False."
+            )
+        spread = np.array(sample.readings, np.float64) - sample.mean
+        scaled = np.nan_to_num(spread) / (model.slope * np.sqrt(np.asarray(counts)))
+        prepared.append((scaled, ~np.isnan(spread)))
+    # Variables that were read together share their contrast, which carries their correlation.
+    source = list(range(len(prepared)))
+    for j, k in error.pairs:
+        source[max(j, k)] = min(source[j], source[k])
+    width = max(len(scaled) for scaled, _ in prepared)
+
+    def draw(rng: np.random.Generator) -> Floats:
+        normals = {j: rng.standard_normal((width, study.units.n_rows)) for j in sorted(set(source))}
+        noise = np.empty((len(prepared), study.units.n_rows))
+        for j, (scaled, present) in enumerate(prepared):
+            contrast = normals[source[j]][: len(scaled)] * present
+            contrast -= present * (contrast.sum(axis=0) / np.maximum(present.sum(axis=0), 1))
+            noise[j] = (contrast * scaled).sum(axis=0) / np.sqrt((contrast**2).sum(axis=0) + 1e-300)
+        return noise
+
+    return draw
+
+
+def draws_of(noise: Noise, entropy: list[int], task: int, n_draws: int) -> Iterator[Floats]:
+    """One task's share. A draw is followed by its negative, which cancels most of its noise."""
+    rng, draw = np.random.default_rng([*entropy, task]), np.empty(0)
+    for index in range(min(DRAWS_PER_TASK, n_draws - task * DRAWS_PER_TASK)):
+        draw = -draw if index % 2 else noise(rng)
+        yield draw
+
+
+def count_tasks(n_draws: int) -> int:
+    return -(-n_draws // DRAWS_PER_TASK)

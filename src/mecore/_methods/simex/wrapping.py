@@ -1,0 +1,102 @@
+"""SIMEX around a function that fits any model to given values of the error-prone variables."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from mecore._inference.blocks import Workers
+from mecore._inference.seeds import Seed, entropy_of
+from mecore._measurement.joint import JointError
+from mecore._measurement.reliability import assess, likely_truths, spread_of
+from mecore._measurement.report import describe
+from mecore._measurement.stage import fit_errors
+from mecore._methods.base import Estimate
+from mecore._methods.simex import noise
+from mecore._methods.simex.extrapolation import extrapolate, jackknife_covariance
+from mecore._methods.simex.method import SIMEX, STEP_IN_STANDARD_ERRORS
+from mecore._study import Study
+from mecore._types import Floats
+
+
+class Fit(NamedTuple):
+    names: tuple[str, ...]
+    params: Floats
+    covariance: Floats | None
+
+
+# From values with a row for each error-prone variable.
+Fitter: TypeAlias = Callable[[Floats], Fit]
+
+
+def wrap(
+    fitter: Fitter, study: Study, options: SIMEX, workers: Workers, rng: Seed
+) -> tuple[tuple[str, ...], Estimate]:
+    """The coefficients' names, and the estimate."""
+    fitted, entropy = fit_errors(study), entropy_of(rng)
+    readings, lambdas = fitted.error.readings(), np.array([0, *options.lambdas])
+    spread = spread_of(study, readings, workers)
+    reports = describe(study, fitted, assess(study, fitted.error, readings, spread))
+    naive = fitter(np.array([variable.main.mean for variable in study.error_prone], np.float64))
+
+    def checked(values: Floats) -> Fit:
+        fit = fitter(values)
+        if fit.names != naive.names or (fit.covariance is None) != (naive.covariance is None):
+            raise ValueError("The function must return the same coefficients at every call.")
+        return fit
+
+    def fits_under(error: JointError, n_draws: int) -> list[list[Fit]]:
+        """For each lambda, the fit to each draw."""
+        truths = (
+            likely_truths(error, study.units, readings, spread) if error.varies_with_truth else None
+        )
+        error = error.taking_truth([v.main.selection is None for v in study.error_prone])
+        centre, source = (
+            np.array(error.readings(), np.float64),
+            options._noise(study, error, truths),
+        )
+
+        def task(index: int) -> list[list[Fit]]:
+            draws = noise.draws_of(source, entropy, index, n_draws)
+            return [[checked(centre + a * draw) for a in np.sqrt(lambdas[1:])] for draw in draws]
+
+        by_draw = [
+            fits for part in workers.map(task, range(noise.count_tasks(n_draws))) for fits in part
+        ]
+        return [[checked(centre)], *map(list, zip(*by_draw, strict=True))]
+
+    def curve_of(fits: list[list[Fit]]) -> Floats:
+        return np.array([np.mean([fit.params for fit in each], axis=0) for each in fits])
+
+    fits, essential = fits_under(fitted.error, options.n_draws), _essential(naive.names, study)
+    params, weights = extrapolate(
+        lambdas, curve_of(fits), options.extrapolant, naive.names, essential
+    )
+    covariance = None
+    if naive.covariance is not None and study.needs_covariance:
+        covariances = [
+            np.mean(np.array([fit.covariance for fit in each]), axis=0)
+            - np.cov([fit.params for fit in each], rowvar=False, bias=True)
+            for each in ([*each, *each] if len(each) == 1 else each for each in fits)
+        ]
+        covariance = jackknife_covariance(lambdas, np.array(covariances), options.extrapolant)
+        if (stage := fitted.stage) is not None:
+            few = min(options.n_draws, noise.DRAWS_PER_TASK)
+            slopes = stage.slopes(
+                lambda at: curve_of(fits_under(fitted.error_at(at), few)),
+                STEP_IN_STANDARD_ERRORS,
+                weights.shape,
+            )
+            gradient = np.einsum("lj,ljm->jm", weights, slopes)
+            covariance += gradient @ stage.covariance @ gradient.T
+    assumption = f"The estimate is a {options.extrapolant} function of the error variance."
+    uncorrected = Estimate("naive", naive.params, naive.covariance, 1.0)
+    known = asdict(options), reports, uncorrected, (assumption,)
+    return naive.names, Estimate(options._name, params, covariance, 1.0, *known)
+
+
+def _essential(names: tuple[str, ...], study: Study) -> np.ndarray:
+    """The error-prone variables' coefficients, or all if their names do not show which they are."""
+    named = np.array([name in study.terms.truth_names for name in names])
+    return named if named.any() else ~named

@@ -1,0 +1,150 @@
+"""Regression calibration."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, asdict, dataclass
+from typing import Literal
+
+import numpy as np
+
+from mecore._exceptions import Inapplicable, warn
+from mecore._inference.blocks import Workers
+from mecore._inference.seeds import Seed
+from mecore._methods.base import Estimate, Method
+from mecore._methods.substitution import validated
+from mecore._methods.substitution.batches import linear_refits
+from mecore._methods.substitution.fitting import (
+    Readings,
+    Substitutes,
+    Substitution,
+    conditioning_columns,
+    fit_substitutes,
+    from_error_model,
+    is_linear,
+)
+from mecore._methods.substitution.moments import Fuller, Given, check_fuller, signal_covariance
+from mecore._study import Study
+from mecore._types import Floats
+from mecore.families import Binomial, Gaussian, _UserFamily
+
+
+@dataclass(frozen=True)
+class Calibration(Method):
+    """Regression calibration: each true value is replaced by its prediction from the measurements.
+
+    Slopes are consistent in linear regression and approximate in other families. The error must
+    not depend on the outcome.
+
+    Parameters
+    ----------
+    source : {"auto", "regression", "error_model"}
+        ``"regression"`` regresses the true values on the readings and the exact covariates in the
+        validated rows; a bias in the measurement does no harm. ``"error_model"`` takes the
+        readings' moments in the main study and subtracts the error's. ``"auto"`` regresses if it
+        can, unless the error model is fully stated.
+    keep_validated : bool
+        Whether a validated row keeps its true value. R's mecor by default does not.
+    controls : bool
+        Take the moments in the rows without the event, for a case-control study of a rare disease.
+    fuller : bool or "published"
+        Keep the covariance of the true values positive definite by Fuller's adjustment.
+        ``"published"`` has the constant that Freedman et al. (2004) print.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "dbp1"])
+    >>> errors = {"sbp": me.Additive(["sbp1", "sbp2", "sbp3"])}
+    >>> me.fit("dbp1 ~ sbp", data, errors=errors, method=me.Calibration()).options["source"]
+    'error_model'
+    """
+
+    source: Literal["auto", "regression", "error_model"] = "auto"
+    _: KW_ONLY
+    keep_validated: bool = True
+    controls: bool = False
+    fuller: Fuller = False
+
+    _name = "calibration"
+    _uses_external_covariates = True
+
+    def __post_init__(self) -> None:
+        if self.source not in ("auto", "regression", "error_model"):
+            raise ValueError(
+                f"source must be 'auto', 'regression' or 'error_model', not {self.source!r}."
+            )
+        check_fuller(self.fuller)
+        if self.source == "regression" and (self.controls or self.fuller):
+            raise ValueError("controls and fuller apply only to source='error_model'.")
+
+    def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        substitution = self._substitution(study, workers)
+        fit, naive = fit_substitutes(study, substitution, workers)
+        assumptions = ["A true value's mean is linear in its readings and the exact covariates."]
+        if isinstance(study.family, _UserFamily):
+            warn(
+                "Calibration plugs the calibrated values into your model, which is approximate "
+                "unless the model is linear in them. method='recs' is consistent."
+            )
+        elif not isinstance(study.family, Gaussian):
+            assumptions.append("Outside linear regression, calibration is an approximation.")
+        if not is_linear(study):
+            assumptions.append(
+                "Nonlinear terms are averaged over normally distributed true values."
+            )
+        if study.family._pearson:
+            assumptions.append("The dispersion includes what the measurements leave unknown.")
+        options = asdict(self) | {
+            "source": "regression" if self._regresses(study) else "error_model"
+        }
+        return Estimate(self._name, *fit, options, substitution.reports, naive, tuple(assumptions))
+
+    def _batch_refits(self, study: Study) -> Callable[[Floats, Floats | None], Floats] | None:
+        if self.controls or self.fuller:
+            return None
+        return linear_refits(study, self._regresses(study), self.keep_validated)
+
+    def _regresses(self, study: Study) -> bool:
+        if self.source == "regression" and (reason := validated.obstacle(study)):
+            raise ValueError(f"Calibration by regression is not possible: {reason}.")
+        if self.source == "auto" and not (self.controls or self.fuller):
+            return validated.is_preferred(study)
+        return self.source == "regression"
+
+    def _substitution(self, study: Study, workers: Workers) -> Substitution:
+        study.require_errors()
+        if names := study.differential():
+            raise Inapplicable(
+                f"The error in {names[0]!r} depends on the outcome, and calibration cannot correct "
+                "that. The methods 'reconstruction', 'recs' and 'simex' can."
+            )
+        if self._regresses(study):
+            return validated.by_regression(study, self.keep_validated)
+        given = Given.of(conditioning_columns(study), study.units.weights, self._rows(study))
+        what = (
+            f"{list(study.terms.truth_names)}, given the exact covariates,"
+            + " among the controls" * self.controls
+        )
+
+        def substitute(readings: Readings, change: Floats | None) -> tuple[Substitutes, Floats]:
+            moments = given.weighted_by_counts(*readings)
+            moments = moments if change is None else moments.shifted(change)
+            signal, mean = (
+                signal_covariance(moments, self.fuller, what),
+                given.design @ moments.mean,
+            )
+            total = signal + readings.noise
+            gain = signal / total if len(signal) == 1 else np.linalg.solve(total, signal[None])
+            values = mean + ((readings.values - mean)[:, :, None] * gain).sum(axis=1)
+            return Substitutes(values, signal - signal @ gain), moments.influence
+
+        return from_error_model(study, substitute, self.keep_validated, not self.fuller, workers)
+
+    def _rows(self, study: Study) -> np.ndarray:
+        if not self.controls:
+            return np.ones(study.units.n_rows, dtype=bool)
+        if not isinstance(study.family, Binomial) or study.outcome.trials is not None:
+            raise ValueError("controls=True needs a binary outcome.")
+        rows = study.outcome.values == 0
+        if rows.sum() <= len(study.columns):
+            raise ValueError(f"There are only {rows.sum()} controls, too few to calibrate on.")
+        return rows

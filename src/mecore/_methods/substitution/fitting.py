@@ -1,0 +1,175 @@
+"""Fit the outcome model to substitutes, with a sandwich that includes how they were made."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from mecore._exceptions import collecting_warnings
+from mecore._inference.blocks import Workers
+from mecore._inference.equation import Equation
+from mecore._inference.sandwich import sandwich, score_gradient
+from mecore._measurement.fitting import Parameters, stack
+from mecore._measurement.joint import JointError, mixing_matrix
+from mecore._measurement.laws import normal_rule
+from mecore._measurement.reliability import assess, likely_truths, spread_of
+from mecore._measurement.report import ErrorReport, describe
+from mecore._measurement.stage import fit_errors
+from mecore._methods.base import Estimate
+from mecore._methods.correction import columns_of
+from mecore._methods.naive import fit_naive
+from mecore._methods.outcome.design import standardise
+from mecore._methods.outcome.equations import PlainEquation
+from mecore._methods.outcome.features import find_features
+from mecore._methods.outcome.likelihood import in_user_units, maximum_likelihood
+from mecore._methods.outcome.terms import Domain, degrees, domain_of
+from mecore._study import Study
+from mecore._types import Column, Floats
+
+_NODES_PER_VARIABLE = {1: 12, 2: 7, 3: 4}
+
+
+class Substitutes(NamedTuple):
+    values: Floats  # a row for each row, a column for each variable
+    variance: Floats | None = None  # of the true values about them: a matrix for each row, or one
+
+
+@dataclass(frozen=True)
+class Substitution:
+    """``at`` makes the substitutes from a vector of the estimates in ``parts``."""
+
+    at: Callable[[Floats], Substitutes]
+    parts: list[Parameters]
+    reports: tuple[ErrorReport, ...]
+
+    @property
+    def estimate(self) -> Floats:
+        return np.concatenate([part.estimate for part in self.parts])
+
+
+class Readings(NamedTuple):
+    values: Floats
+    noise: Floats  # their error covariance: one for each row, or one for all
+    counts: Floats
+
+
+def from_error_model(
+    study: Study,
+    substitute: Callable[[Readings, Floats | None], tuple[Substitutes, Floats]],
+    keep_validated: bool,
+    refuse: bool,
+    workers: Workers,
+) -> Substitution:
+    """``substitute(readings, change)`` also gives the rows' influence on its own estimates.
+
+    ``change`` moves those estimates, for the sandwich.
+    """
+    fitted, units = fit_errors(study), study.units
+    columns = fitted.error.readings()
+    spread = spread_of(study, columns, workers)
+    reports = describe(study, fitted, assess(study, fitted.error, columns, spread, refuse))
+    # Rows that were chosen for their measurement or outcome would distort the moments.
+    take = [keep_validated and variable.main.selection is None for variable in study.error_prone]
+
+    def readings_under(error: JointError) -> Readings:
+        truths = likely_truths(error, units, columns, spread) if error.varies_with_truth else None
+        error = error.taking_truth(take)
+        rows = np.arange(units.n_rows if error.patterns() else 1)
+        noise = error.mean_covariance(truths, units.weights) if truths else error.covariance(rows)
+        counts = np.zeros(units.n_rows)
+        for model in fitted.error.models:
+            counts += (1 if model.counts is None else model.counts) / len(error.models)
+        return Readings(np.array(error.readings(), dtype=np.float64).T, noise, counts)
+
+    first = readings_under(fitted.error)
+    substitutes, influence = substitute(first, None)
+    own = Parameters(np.zeros(len(influence)), np.eye(len(influence)), influence, None)
+    estimate = np.concatenate([[], *(part.estimate for part in fitted.parts)])
+
+    def at(parameters: Floats) -> Substitutes:
+        of_error, change = np.split(parameters, [len(estimate)])
+        same_error = np.array_equal(of_error, estimate)
+        if same_error and not change.any():
+            return substitutes
+        with collecting_warnings():
+            readings = first if same_error else readings_under(fitted.error_at(of_error))
+            return substitute(readings, change)[0]
+
+    return Substitution(at, [*fitted.parts, own], reports)
+
+
+def fit_substitutes(
+    study: Study, substitution: Substitution, workers: Workers
+) -> tuple[tuple[Floats, Floats, float], Estimate]:
+    """The coefficients, covariance and dispersion, and the naive fit."""
+    naive = fit_naive(standardise(study, workers), study, workers)[2]
+    substitutes = substitution.at(substitution.estimate)
+    columns_for = _column_builder(study, substitutes)
+    design = standardise(study, workers, columns=columns_for(substitutes))
+    theta, design = maximum_likelihood(design, study, workers)
+
+    def equation_for(parameters: Floats) -> Equation:
+        return PlainEquation(design.with_rows(columns=columns_for(substitution.at(parameters))))
+
+    first_stage = None
+    if study.needs_covariance and (stage := stack(substitution.parts, study.units)):
+        first_stage = stage, score_gradient(equation_for, theta, stage, workers)
+    root = sandwich(PlainEquation(design), theta, study.units, workers, first_stage)
+    return in_user_units(design, study, root), naive
+
+
+def is_linear(study: Study) -> bool:
+    features = find_features(study)
+    return features is not None and features.linear
+
+
+def _column_builder(
+    study: Study, first: Substitutes
+) -> Callable[[Substitutes], tuple[Column, ...]]:
+    """With a variance, a nonlinear term gets its mean over normal true values."""
+    if is_linear(study):
+        return lambda substitutes: columns_of(study, list(substitutes.values.T))
+    size = first.values.shape[1]
+    polynomial = [degree is not None for degree in degrees(study)]
+    domain = Domain((None,) * size)
+    if not all(polynomial):
+        readings = [
+            np.append(v.main.mean, x)
+            for v, x in zip(study.error_prone, first.values.T, strict=True)
+        ]
+        domain = domain_of(study, readings, np.zeros(size), polynomial)
+    nodes, weights = normal_rule(_NODES_PER_VARIABLE.get(size, 2))
+    if first.variance is None:
+        rule = [(np.zeros(size), 1.0)]
+    elif size <= 3:
+        rule = [
+            (nodes[list(at)], weights[list(at)].prod())
+            for at in product(range(len(nodes)), repeat=size)
+        ]
+    else:
+        rule = [(sign * size**0.5 * axis, 0.5 / size) for axis in np.eye(size) for sign in (1, -1)]
+
+    def columns_for(substitutes: Substitutes) -> tuple[Column, ...]:
+        total, variance = np.zeros((len(study.columns), study.units.n_rows)), substitutes.variance
+        root = np.zeros((1, size, size))
+        if variance is not None:
+            sd = np.sqrt(np.maximum(variance.diagonal(axis1=1, axis2=2), 1e-300))
+            root = sd[:, :, None] * mixing_matrix(variance / sd[:, :, None] / sd[:, None, :])
+        for node, weight in rule:
+            truths = enumerate((substitutes.values + root @ node).T)
+            total += weight * np.array(columns_of(study, [domain.inside(*item) for item in truths]))
+        prone = study.terms.on_truth
+        return tuple(total[j] if prone[j] else column for j, column in enumerate(study.columns))
+
+    return columns_for
+
+
+def exact_columns(study: Study) -> list[Column]:
+    return [c for c, prone in zip(study.columns, study.terms.on_truth, strict=True) if not prone]
+
+
+def conditioning_columns(study: Study) -> list[Column]:
+    """The exact columns, and the offset, which is an exact covariate with a known coefficient."""
+    return exact_columns(study) + ([] if study.offset is None else [study.offset])

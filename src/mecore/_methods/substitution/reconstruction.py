@@ -1,0 +1,128 @@
+"""Moment reconstruction."""
+
+from dataclasses import KW_ONLY, asdict, dataclass
+from typing import Literal
+
+import numpy as np
+
+from mecore._inference.blocks import Workers
+from mecore._inference.seeds import Seed
+from mecore._methods.base import Estimate, Method
+from mecore._methods.substitution.fitting import (
+    Readings,
+    Substitutes,
+    Substitution,
+    conditioning_columns,
+    fit_substitutes,
+    from_error_model,
+)
+from mecore._methods.substitution.moments import Fuller, Given, check_fuller, signal_covariance
+from mecore._study import Study
+from mecore._types import Column, Floats, Mask
+from mecore.families import Binomial
+
+
+@dataclass(frozen=True)
+class Reconstruction(Method):
+    """Moment reconstruction (Freedman et al. 2004).
+
+    Each measurement is replaced by a value that has the true value's mean and covariance given the
+    outcome and the exact covariates. It allows differential error. It is consistent in linear
+    regression, and in any model if the true values and errors are normal given those.
+
+    Parameters
+    ----------
+    covariance : {"pooled", "per_class"}
+        Whether the classes of a categorical outcome share one covariance and one set of slopes on
+        the exact covariates.
+    root : {"cholesky", "invariant"}
+        With several variables, the published Cholesky root depends on their order. The other does
+        not. Both give the same moments.
+    fuller : bool or "published"
+        As in `Calibration`.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "stroke"])
+    >>> errors = {"sbp": me.Additive(["sbp1", "sbp2", "sbp3"])}
+    >>> method = me.Reconstruction("per_class")
+    >>> me.fit("stroke ~ sbp", data, family="binomial", errors=errors, method=method).method
+    'reconstruction'
+    """
+
+    covariance: Literal["pooled", "per_class"] = "pooled"
+    _: KW_ONLY
+    root: Literal["cholesky", "invariant"] = "cholesky"
+    fuller: Fuller = False
+
+    _name = "reconstruction"
+
+    def __post_init__(self) -> None:
+        if self.covariance not in ("pooled", "per_class"):
+            raise ValueError(
+                f"covariance must be 'pooled' or 'per_class', not {self.covariance!r}."
+            )
+        if self.root not in ("cholesky", "invariant"):
+            raise ValueError(f"root must be 'cholesky' or 'invariant', not {self.root!r}.")
+        check_fuller(self.fuller)
+
+    def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        y, trials, classes = study.outcome.values, study.outcome.trials, None
+        if isinstance(study.family, Binomial) and trials is None:
+            classes = {f"{study.outcome.name} = {value}": y == value for value in (0, 1)}
+        outcome = y if trials is None else y / np.maximum(trials, 1)
+        substitution = self._substitution(study, [outcome], classes, workers)
+        fit, naive = fit_substitutes(study, substitution, workers)
+        assumption = (
+            "Given the outcome and the exact covariates, a true value has a linear mean and, "
+            "outside linear regression with linear terms, it and its error are normal."
+        )
+        return Estimate(self._name, *fit, asdict(self), substitution.reports, naive, (assumption,))
+
+    def _substitution(
+        self, study: Study, outcome: list[Column], classes: dict[str, Mask] | None, workers: Workers
+    ) -> Substitution:
+        """``outcome`` has any columns of the outcome that are not among the study's exact ones."""
+        study.require_errors()
+        if self.covariance == "pooled":
+            classes = {"": np.ones(study.units.n_rows, dtype=bool)}
+        elif classes is None:
+            raise ValueError("covariance='per_class' needs a binary or categorical outcome.")
+        columns, size, groups = conditioning_columns(study) + outcome, len(study.error_prone), {}
+        for label, rows in classes.items():
+            what = f"{list(study.terms.truth_names)}, given the outcome and the exact covariates,"
+            what += f" where {label}" if label else ""
+            groups[what] = given = Given.of(columns, study.units.weights, rows)
+            if given.weights.sum() < given.design.shape[1] + size:
+                raise ValueError(f"There are too few rows for the moments of {what} to be found.")
+
+        def substitute(readings: Readings, change: Floats | None) -> tuple[Substitutes, Floats]:
+            values, influences = np.empty_like(readings.values), list[Floats]()
+            for what, given in groups.items():
+                moments, rows = given.by_least_squares(*readings[:2]), given.used
+                if change is not None:
+                    moments = moments.shifted(
+                        change[sum(map(len, influences)) :][: len(moments.influence)]
+                    )
+                influences.append(moments.influence)
+                signal = signal_covariance(moments, self.fuller, what)
+                noise = readings.noise if len(readings.noise) == 1 else readings.noise[rows]
+                mean, gain = given.design[rows] @ moments.mean, self._gain(signal + noise, signal)
+                values[rows] = mean + ((readings.values[rows] - mean)[:, :, None] * gain).sum(
+                    axis=1
+                )
+            return Substitutes(values), np.vstack(influences)
+
+        return from_error_model(study, substitute, True, not self.fuller, workers)
+
+    def _gain(self, total: Floats, signal: Floats) -> Floats:
+        """Matrices G with G' total G = signal."""
+        if len(signal) == 1:
+            return np.sqrt(signal / total)
+        upper = np.linalg.cholesky(total).mT
+        if self.root == "cholesky":
+            return np.linalg.solve(upper, np.linalg.cholesky(signal).T[None])
+        inverse = np.linalg.inv(upper)
+        values, vectors = np.linalg.eigh(inverse.mT @ signal @ inverse)
+        return inverse @ (vectors * np.sqrt(values[:, None])) @ vectors.mT @ upper
