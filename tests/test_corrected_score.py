@@ -1,19 +1,16 @@
 """The exact corrected scores."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 import twins
 from numpy.testing import assert_allclose
+from peers import PEERS
 from scipy import stats
 from studies import SD, TRUTH, TRUTH_OF_TWO, assert_recovers, assert_same_fit, study, study_of_two
 
 import mecore as me
 
-PEERS = json.loads((Path(__file__).parent / "reference/peers.json").read_text())
 KNOWN = {"x": me.Additive("w", sd=SD)}
 MATRIX = np.array([[0.25, 0.1], [0.1, 0.16]])
 CORRELATED = {("a", "b"): me.Additive(["a1", "b1"], variance=MATRIX)}
