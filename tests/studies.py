@@ -62,3 +62,24 @@ def assert_recovers(fit, truth):
     truth = pd.Series(truth)
     assert (abs(fit.params[truth.index] - truth) < 3.5 * fit.bse[truth.index]).all(), fit.tidy()
     assert (abs(fit.naive.params[truth.index] - truth) > 3.5 * fit.bse[truth.index]).any()
+
+
+TRUTH_OF_MIXED = {"Intercept": 0.1, "d": -0.8, "x": 0.5, "z": 0.4}
+
+
+def mixed_study(n, seed=0, skewed=False):
+    """`true_x` read as `w`, and the binary `true_d` recorded as `s`: sensitivity 0.8, specificity 0.9."""
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=n)
+    d = 1 * (rng.random(n) < expit(0.5 * z))
+    x = 0.6 * d + 0.3 * z + (rng.exponential(size=n) - 1 if skewed else rng.normal(size=n))
+    eta = 0.1 - 0.8 * d + 0.5 * x + 0.4 * z
+    data = {"true_x": x, "true_d": d, "z": z, "w": rng.normal(x, SD), "w2": rng.normal(x, SD)}
+    data["s"] = np.where(rng.random(n) < np.where(d, 0.8, 0.9), d, 1 - d)
+    data |= {"event": 1 * (rng.random(n) < expit(eta)), "level": rng.normal(eta)}
+    return pd.DataFrame(data | {"count": rng.poisson(np.exp(eta))})
+
+
+def with_truth(data, rows=slice(None)):
+    """The true values under the variables' own names, in these rows."""
+    return data.assign(x=data.true_x[rows], d=data.true_d[rows])

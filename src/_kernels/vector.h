@@ -110,18 +110,22 @@ MECORE_INLINE double vector_exp(double x) {
     return (1.0 + (r * odd + s * even)) * from_bits((bits_of(shifted) + 1023) << 52);
 }
 
-/* asinh(x) for |x| < 1e150, to a few 1e-16 times max(1, |asinh x|). */
-MECORE_INLINE double vector_asinh(double x) {
+/* log(y) for normal positive y, to a few 1e-16 times max(1, |log y|). */
+MECORE_INLINE double vector_log(double y) {
     const double two_52 = 4503599627370496.0;
-    double y = fabs(x) + sqrt(x * x + 1.0);
     /* y = 2^k m with m within a factor sqrt(2) of one, and log m = 2 atanh((m - 1) / (m + 1)). */
-    uint64_t exponent = (bits_of(y) - bits_of(0.7071067811865476)) >> 52;
-    double k = from_bits(exponent | bits_of(two_52)) - two_52;
-    double m = from_bits(bits_of(y) - (exponent << 52));
+    uint64_t exponent = (bits_of(y) + (bits_of(1.0) - bits_of(0.7071067811865476))) >> 52;
+    double k = from_bits(exponent | bits_of(two_52)) - (two_52 + 1023);
+    double m = from_bits(bits_of(y) + bits_of(1.0) - (exponent << 52));
     double t = (m - 1.0) / (m + 1.0), s = t * t, q = s * s;
     double even = 1.0 + q * (1.0 / 5 + q * (1.0 / 9 + q * (1.0 / 13 + q * (1.0 / 17))));
     double odd = 1.0 / 3 + q * (1.0 / 7 + q * (1.0 / 11 + q * (1.0 / 15 + q * (1.0 / 19))));
-    return copysign(k * 0.6931471805599453 + 2.0 * t * (even + s * odd), x);
+    return k * 0.6931471805599453 + 2.0 * t * (even + s * odd);
+}
+
+/* asinh(x) for |x| < 1e150, as accurately. */
+MECORE_INLINE double vector_asinh(double x) {
+    return copysign(vector_log(fabs(x) + sqrt(x * x + 1.0)), x);
 }
 
 #endif

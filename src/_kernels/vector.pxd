@@ -13,6 +13,7 @@ cdef extern from "vector.h" nogil:
     void lagrange_slopes(double t, double* out)
     double clamp(double x, double low, double high)
     double vector_exp(double x)
+    double vector_log(double y)
     double vector_asinh(double x)
 
 

@@ -10,12 +10,15 @@ from mecore._exceptions import (
     DroppedRowsWarning,
     MecoreWarning,
 )
-from mecore._measurement.specs import Additive, Linear
+from mecore._measurement.specs import Additive, Linear, Misclassified
+from mecore._methods.bayes import Bayes
 from mecore._methods.complex_score import ComplexScore
 from mecore._methods.exact import CorrectedScore
 from mecore._methods.huang_wang import HuangWang
+from mecore._methods.likelihood import Likelihood
 from mecore._methods.naive import Naive
 from mecore._methods.recs import RECS
+from mecore._methods.semiparametric import Semiparametric
 from mecore._methods.simex import SIMEX
 from mecore._methods.substitution import Calibration, Reconstruction
 from mecore._results.bootstrap import Bootstrap
@@ -25,6 +28,7 @@ __all__ = [
     "RECS",
     "SIMEX",
     "Additive",
+    "Bayes",
     "Bootstrap",
     "Calibration",
     "ComplexScore",
@@ -33,11 +37,14 @@ __all__ = [
     "DoubtfulFitWarning",
     "DroppedRowsWarning",
     "HuangWang",
+    "Likelihood",
     "Linear",
     "MecoreWarning",
+    "Misclassified",
     "Naive",
     "Reconstruction",
     "Result",
+    "Semiparametric",
     "calibrate",
     "compare",
     "datasets",

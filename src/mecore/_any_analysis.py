@@ -11,9 +11,9 @@ from mecore._frontends.rewriting import read_fit, rewritten
 from mecore._frontends.tables import Table
 from mecore._frontends.values import Levels
 from mecore._inference.blocks import Workers
-from mecore._measurement.specs import Additive
+from mecore._measurement.specs import ErrorSpec
 from mecore._methods.simex import SIMEX
-from mecore._methods.simex.wrapping import Fitter, wrap
+from mecore._methods.simex.wrapping import Fitter, as_measured, wrap
 from mecore._methods.substitution import Calibration, Reconstruction
 from mecore._methods.substitution.fitting import Substitution
 from mecore._methods.substitution.moments import Fuller
@@ -29,7 +29,7 @@ _MOST_CLASSES = 50
 
 def calibrate(
     data: Any,
-    errors: Mapping[Any, Additive],
+    errors: Mapping[Any, ErrorSpec],
     *,
     given: Sequence[str] | str | None = None,
     source: Literal["auto", "regression", "error_model"] = "auto",
@@ -74,12 +74,13 @@ def calibrate(
     method = Calibration(source, keep_validated=keep_validated, fuller=fuller)
     request = Request(Gaussian(), validation, weights, missing=missing, external_covariates=True)
     study, table = covariate_study(data, errors, given, request, Workers())
+    study.refuse_misclassification("calibrate")
     return _as_table(method._substitution(study, Workers()), study, table)
 
 
 def reconstruct(
     data: Any,
-    errors: Mapping[Any, Additive],
+    errors: Mapping[Any, ErrorSpec],
     *,
     outcome: str,
     given: Sequence[str] | str | None = None,
@@ -165,7 +166,7 @@ def _used_rows(study: Study) -> Indices:
 def simex(
     function: Callable[[Any], Any],
     data: Any,
-    errors: Mapping[Any, Additive],
+    errors: Mapping[Any, ErrorSpec],
     *,
     lambdas: Sequence[float] = (0.5, 1, 1.5, 2),
     n_draws: int = 100,
@@ -186,7 +187,8 @@ def simex(
         It returns coefficients, or a pair of coefficients and their covariance, or an object with
         ``params`` and ``cov_params()``.
     data, errors
-        As in `fit`. Rows without a measurement are dropped; other gaps are left to `function`.
+        As in `fit`. Rows without a measurement are dropped; other gaps are left to `function`. A
+        misclassified variable is redrawn, as in MC-SIMEX.
     lambdas, n_draws, extrapolant, empirical
         As in `SIMEX`.
     validation, missing, threads, rng, progress
@@ -217,13 +219,11 @@ def simex(
     request = Request(Gaussian(), validation, missing=missing)
     with Workers(threads, progress) as workers:
         study, _ = covariate_study(data, errors, None, request, workers)
-        used, variables = _used_rows(study), study.terms.truth_names
+        used = _used_rows(study)
 
         def fitter(rows: Indices) -> Fitter:
             return lambda values: read_fit(
-                function(
-                    rewritten(data, used[rows], dict(zip(variables, values.copy(), strict=True)))
-                )
+                function(rewritten(data, used[rows], _named(study, values)))
             )
 
         names, estimate = wrap(fitter(np.arange(len(used))), study, options, workers, rng)
@@ -232,11 +232,16 @@ def simex(
         return wrap(fitter(rows), resampled, options, Workers(), seed)[1].params
 
     def refit_naive(resampled: Study, rows: Indices, seed: Any) -> Floats:
-        return fitter(rows)(
-            np.array([v.main.mean for v in resampled.error_prone], np.float64)
-        ).params
+        return fitter(rows)(as_measured(resampled)).params
 
     record = replace(StudyRecord.of(study), family=None, names=names)
     return Result(
         estimate, record, "around your function", None, True, Source(study, refit, refit_naive)
     )
+
+
+def _named(study: Study, values: Floats) -> dict[str, Any]:
+    columns = dict(zip(study.terms.truth_names, values.copy(), strict=False))
+    for variable, levels in zip(study.misclassified, values[len(columns) :], strict=True):
+        columns[variable.name] = np.array(variable.labels)[levels.astype(np.intp)]
+    return columns

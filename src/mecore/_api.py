@@ -15,7 +15,7 @@ from mecore._frontends.model import Model
 from mecore._frontends.prediction import NewRows
 from mecore._frontends.tables import Table
 from mecore._inference.blocks import Workers
-from mecore._measurement.specs import Additive, ColumnSpec
+from mecore._measurement.specs import ColumnSpec, ErrorSpec
 from mecore._methods.base import Method
 from mecore._methods.choice import default_for, resolve
 from mecore._results.bootstrap import Source
@@ -28,7 +28,7 @@ def fit(
     formula: str,
     data: Any,
     *,
-    errors: Mapping[Any, Additive],
+    errors: Mapping[Any, ErrorSpec],
     family: str | families.Family = "gaussian",
     method: str | Method | None = None,
     validation: Any = None,
@@ -52,15 +52,17 @@ def fit(
     data : pandas, polars or pyarrow table, or dict of arrays
         The main study. It is never changed.
     errors : dict
-        From each error-prone variable's name to an `Additive` that says how it was measured.
-        Variables whose errors are correlated share an entry, keyed by a tuple of their names.
+        From each error-prone variable's name to an `Additive` or a `Misclassified` that says how it
+        was measured. Variables whose errors are correlated share an entry, keyed by a tuple of their names.
     family : str or object from `mecore.families`
         ``"gaussian"``, ``"binomial"`` (logistic), ``"probit"``, ``"cloglog"``, or with the log link
         ``"poisson"``, ``"negative_binomial"``, ``"gamma"`` and ``"inverse_gaussian"``.
     method : str or method object, optional
         ``"recs"``, ``"corrected_score"``, ``"calibration"``, ``"reconstruction"``, ``"simex"``,
-        ``"complex_score"``, ``"huang_wang"`` or ``"naive"``. By default the exact corrected score
-        where one exists, and otherwise RECS; the summary says which and why.
+        ``"complex_score"``, ``"huang_wang"``, ``"semiparametric"``, ``"likelihood"``, ``"bayes"``
+        or ``"naive"``. By default the semiparametric estimator for a continuous error together
+        with misclassification, the exact corrected score where one exists, and otherwise RECS. The
+        summary says which and why.
     validation : table, optional
         An external study with the true value and its measurement, or with replicates.
     weights : str or array, optional
@@ -78,7 +80,7 @@ def fit(
     threads : int
         How many threads to use. The result is the same, bit for bit.
     rng : int or numpy.random.Generator, optional
-        The seed for SIMEX. The other methods draw no random numbers.
+        The seed for SIMEX and the Bayesian method. The others draw no random numbers.
     progress : bool, optional
         Show a progress bar. It needs tqdm.
 
@@ -115,7 +117,7 @@ def fit_arrays(
     y: Any,
     X: Any,
     *,
-    errors: Mapping[Any, Additive],
+    errors: Mapping[Any, ErrorSpec],
     names: Sequence[str] | None = None,
     intercept: bool = True,
     family: str | families.Family = "gaussian",
@@ -207,7 +209,7 @@ class Prepared(NamedTuple):
 def prepare_formula(
     formula: str,
     data: Any,
-    errors: Mapping[Any, Additive],
+    errors: Mapping[Any, ErrorSpec],
     request: Request,
     scope: Mapping[str, Any],
     workers: Workers,

@@ -15,11 +15,12 @@ from mecore._exceptions import ConvergenceError, Inapplicable, collecting_warnin
 from mecore._frontends.assembly import Request
 from mecore._frontends.entries import check_errors
 from mecore._inference.blocks import Workers
-from mecore._measurement.specs import SIZES, Additive
+from mecore._measurement.specs import SIZES, Additive, ErrorSpec
 from mecore._methods.base import Method
 from mecore._methods.choice import EVERY_METHOD, labelled, resolve
 from mecore._results.result import Result
 
+_BAYES_UP_TO = 2000
 _COLUMNS = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 
 
@@ -27,7 +28,7 @@ def compare(
     formula: str,
     data: Any,
     *,
-    errors: Mapping[Any, Additive],
+    errors: Mapping[Any, ErrorSpec],
     methods: Any = None,
     family: str | families.Family = "gaussian",
     alpha: float = 0.05,
@@ -43,7 +44,8 @@ def compare(
     formula, data, errors
         As in `fit`.
     methods : list or dict, optional
-        Names or method objects; a dict gives them labels. By default, all that apply.
+        Names or method objects; a dict gives them labels. By default, all that apply; the slow
+        ``"bayes"`` only up to 2,000 observations.
     family
         As in `fit`.
     alpha : float
@@ -75,6 +77,8 @@ def compare(
         prepared = prepare_formula(formula, data, errors, request, scope, workers)
         prepared.study.require_errors()
         for label, method in chosen.items():
+            if methods is None and label == "bayes" and prepared.study.units.size > _BAYES_UP_TO:
+                continue
             fit = partial(prepared.fit, method, rng, workers)
             rows |= _rows(label, fit, alpha, quiet_if_inapplicable=methods is None)
     return _table(rows, "method")
@@ -88,7 +92,7 @@ def sensitivity(
     sd: Sequence[float] | None = None,
     variance: Sequence[float] | None = None,
     reliability: Sequence[float] | None = None,
-    errors: Mapping[Any, Additive] | None = None,
+    errors: Mapping[Any, ErrorSpec] | None = None,
     family: str | families.Family = "gaussian",
     method: str | Method | None = None,
     alpha: float = 0.05,
@@ -139,6 +143,8 @@ def sensitivity(
     if np.ndim(sizes) != 1 or not len(sizes):
         raise ValueError(f"{name} must be a list of the sizes to assume, not {sizes!r}.")
     others, chosen, frame = check_errors(errors or {}), resolve(method), sys._getframe(1)
+    if not isinstance(given_spec := others.get(variable, Additive()), Additive):
+        raise TypeError(f"sensitivity varies an additive error, and that in {variable!r} is not.")
     wanted = chosen is not None and chosen._uses_external_covariates
     request = Request(families._resolve(family), external_covariates=wanted, **options)
     scope, rows = ChainMap(frame.f_locals, frame.f_globals), dict[tuple[Any, str], list[Any]]()
@@ -146,7 +152,7 @@ def sensitivity(
 
         def prepare(size: float) -> Prepared:
             sized: dict[str, Any] = dict.fromkeys(SIZES) | {name: size}
-            spec = replace(others.get(variable, Additive()), **sized)
+            spec = replace(given_spec, **sized)
             return prepare_formula(
                 formula, data, {**others, variable: spec}, request, scope, workers
             )

@@ -1,12 +1,14 @@
 """The validated data of one fit: what the front ends produce and the methods consume."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from mecore._exceptions import Inapplicable
 from mecore._measurement.specs import Additive
 from mecore._types import Column, Floats, Indices, Mask
 from mecore.families import Family
@@ -25,6 +27,10 @@ class Units:
     frequency: bool = True
     cluster: Indices | None = None
     n_clusters: int = 0
+
+    @cached_property
+    def every_weight(self) -> Floats:
+        return np.ones(self.n_rows) if self.weights is None else self.weights.astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,9 @@ class Terms:
         """One row of terms for each of ``rows``, at these true values."""
         variables = {name: values[rows] for name, values in self.exact.items()}
         return self.build(variables | {name: truths[name] for name in self.truth_names})
+
+    def with_exact(self, values: Mapping[str, Any]) -> "Terms":
+        return replace(self, exact={key: values.get(key, old) for key, old in self.exact.items()})
 
 
 @dataclass(frozen=True)
@@ -113,6 +122,47 @@ class ErrorProne:
 
 
 @dataclass(frozen=True)
+class Records:
+    """What a set of rows says about one misclassified variable. Levels are numbered from 0."""
+
+    recorded: Indices
+    absent: Mask  # the validated rows without a record, where ``recorded`` has the true level
+    truth: Indices | None = None  # -1 in unvalidated rows
+    selection: Column | None = None
+    stated: Floats | None = None  # the given rates: (row or all, true, recorded)
+    terms: Terms | None = None  # that estimated rates depend on
+    truths: Mapping[str, Column] = field(default_factory=dict)  # for those terms; NaN if unknown
+    kept: Mask | None = None  # as in `Sample`
+
+    @cached_property
+    def validated(self) -> Indices:
+        """The rows that tell the rates."""
+        usable = ~self.absent & (self.truth is not None and self.truth >= 0)
+        for values in self.truths.values():
+            usable &= ~np.isnan(values)
+        return np.flatnonzero(usable)
+
+    @property
+    def best(self) -> Indices:
+        """The true level where known, else the recorded one."""
+        if self.truth is None:
+            return self.recorded
+        return np.where(self.truth < 0, self.recorded, self.truth)
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """A misclassified variable. The study's terms take it for an exact one, as recorded."""
+
+    name: str
+    labels: tuple[Any, ...]
+    values: Any  # the variable's value at each level; it can be indexed by an array of levels
+    positive: int
+    main: Records
+    external: Records | None
+
+
+@dataclass(frozen=True)
 class Correlated:
     """Variables whose errors may be correlated."""
 
@@ -138,13 +188,87 @@ class Study:
     kept: Mask | None = None  # which rows of the data these are, if not all
     external_design: Floats | None = None  # the exact columns in the validation table's rows
     needs_covariance: bool = True  # a bootstrap's refit does not
+    misclassified: tuple[Categorical, ...] = ()
 
     def require_errors(self) -> None:
-        if not self.error_prone:
+        if not self.error_prone and not self.misclassified:
             raise ValueError(
                 "errors is empty, so there is nothing to correct. Say how a covariate was "
                 "measured, or use method='naive'."
             )
+
+    def refuse_misclassification(self, method: str) -> None:
+        if self.misclassified:
+            raise Inapplicable(
+                f"{method} does not serve a misclassified covariate such as "
+                f"{self.misclassified[0].name!r}. These do: 'semiparametric', 'likelihood', "
+                "'corrected_score', 'recs', 'calibration' and 'simex'."
+            )
+
+    def rates_on(self, variables: Collection[str]) -> list[str]:
+        """The misclassified variables whose rates depend on any of these."""
+        return [
+            variable.name
+            for variable in self.misclassified
+            if variable.main.terms is not None
+            and not all(uses.isdisjoint(variables) for uses in variable.main.terms.uses)
+        ]
+
+    @property
+    def n_external(self) -> int:
+        """The rows of the validation table, if it is used."""
+        tables = [(v.external.kept, v.external.mean) for v in self.error_prone if v.external]
+        others = [(v.external.kept, v.external.absent) for v in self.misclassified if v.external]
+        return next((len(own if kept is None else kept) for kept, own in (*tables, *others)), 0)
+
+    @property
+    def error_depends_on_levels(self) -> bool:
+        return any(
+            other.name in terms.exact
+            for variable in self.error_prone
+            for terms in (variable.main.mean_terms, variable.main.variance_terms)
+            for other in self.misclassified
+            if terms is not None
+        )
+
+    @cached_property
+    def on_levels(self) -> Mask:
+        """Which columns change with a misclassified variable."""
+        names = {variable.name for variable in self.misclassified}
+        return np.array([not uses.isdisjoint(names) for uses in self.terms.uses])
+
+    @cached_property
+    def by_level(self) -> tuple["Study", ...]:
+        """The study with all rows at one combination of true levels, for each combination."""
+        if not self.misclassified:
+            return (self,)
+        return tuple(
+            map(self._at_levels, product(*(range(len(v.labels)) for v in self.misclassified)))
+        )
+
+    def _at_levels(self, levels: tuple[int, ...]) -> "Study":
+        rows = np.arange(self.units.n_rows)
+        values = {
+            variable.name: variable.values[np.full(len(rows), level)]
+            for variable, level in zip(self.misclassified, levels, strict=True)
+        }
+        terms = self.terms.with_exact(values)
+        built = terms.at(rows, {v.name: v.main.mean for v in self.error_prone}).T
+        if not np.isfinite(built[self.on_levels]).all():
+            raise ValueError(f"A term is undefined at some level of {list(values)}.")
+        columns = tuple(
+            built[j].copy() if self.on_levels[j] else old for j, old in enumerate(self.columns)
+        )
+        variables = []
+        for variable in self.error_prone:
+            mean, variance = variable.main.mean_terms, variable.main.variance_terms
+            main = replace(
+                variable.main,
+                mean_terms=mean and mean.with_exact(values),
+                variance_terms=variance and variance.with_exact(values),
+            )
+            variables.append(replace(variable, main=main))
+        return replace(self, terms=terms, columns=columns, error_prone=tuple(variables))
 
     def differential(self) -> list[str]:
         """The variables whose error depends on the outcome."""

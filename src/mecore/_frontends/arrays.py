@@ -13,7 +13,7 @@ from mecore._frontends.model import Matrix
 from mecore._frontends.tables import Table, is_table, split_columns
 from mecore._frontends.values import Values, as_numbers
 from mecore._inference.moments import constant_column
-from mecore._measurement.specs import Additive
+from mecore._measurement.specs import ErrorSpec
 from mecore._types import Column, Floats
 
 
@@ -73,8 +73,8 @@ class ArrayModel:
         self._several = False
         self.table.column(variables[0])  # X, and not y, sets the rows and their index
 
-    def name_errors(self, errors: Mapping[Any, Additive]) -> dict[Any, Additive]:
-        named: dict[Any, Additive] = {}
+    def name_errors(self, errors: Mapping[Any, ErrorSpec]) -> dict[Any, ErrorSpec]:
+        named: dict[Any, ErrorSpec] = {}
         for key, spec in errors.items():
             key = tuple(map(self._name, key)) if isinstance(key, tuple) else self._name(key)
             if key in named:

@@ -1,9 +1,10 @@
 """Put a model, its data and the description of its errors together as a `Study`."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from math import prod
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,15 +13,18 @@ from mecore._frontends.error_terms import check_row_by_row
 from mecore._frontends.gathering import Gathered
 from mecore._frontends.model import Model, UndefinedTerm
 from mecore._frontends.outcomes import read_outcome
+from mecore._frontends.records import MOST_LEVELS, RecordReader
 from mecore._frontends.samples import VariableReader
 from mecore._frontends.tables import Table, suggestion
 from mecore._frontends.units import make_units
 from mecore._frontends.values import Values
 from mecore._inference.blocks import Workers
-from mecore._measurement.specs import Additive
-from mecore._study import Correlated, ErrorProne, Study, Terms
+from mecore._measurement.specs import Additive, ErrorSpec, Misclassified
+from mecore._study import Categorical, Correlated, ErrorProne, Study, Terms
 from mecore._types import Column, Floats
 from mecore.families import Family
+
+_Reader: TypeAlias = VariableReader | RecordReader
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class Request:
 
 def assemble(
     model: Model,
-    errors: Mapping[str, Additive],
+    errors: Mapping[str, ErrorSpec],
     correlated: tuple[Correlated, ...],
     request: Request,
     workers: Workers,
@@ -66,18 +70,27 @@ def assemble(
     }
     validation = None if request.validation is None else Table(request.validation, "validation")
     # The order of the model, so that the order of ``errors`` changes nothing.
-    names = [name for name in model.covariates.variables if name in errors]
-    readers = [VariableReader(name, errors, model, gathered, validation) for name in names]
+    specs = [(name, errors[name]) for name in model.covariates.variables if name in errors]
+    additive = {name: spec for name, spec in specs if isinstance(spec, Additive)}
+    categorical = {name: spec for name, spec in specs if isinstance(spec, Misclassified)}
+    sources = model, gathered, validation
+    recorders = [
+        RecordReader(name, spec, list(additive), categorical, *sources)
+        for name, spec in categorical.items()
+    ]
+    records = {recorder.name: recorder.record for recorder in recorders}
+    readers = [VariableReader(name, additive, *sources, records) for name in additive]
+    everyone: list[_Reader] = [*readers, *recorders]
     for reader in readers:
-        reader.drives_a_variance = any(reader.name in other.truths_needed for other in readers)
-    _check_readers(model, readers, request)
+        reader.drives_a_variance = any(reader.name in other.truths_needed for other in everyone)
+    _check_readers(model, everyone, request)
 
     gathered.survey()
     for label in (*exact.values(), *extras.values()):
         gathered.require(label)
     notes = _exclude_zero_weights(gathered, extras.get("weights"))
-    for reader in readers:
-        reader.mark_rows()
+    for each in everyone:
+        each.mark_rows()
     n_dropped = gathered.drop(request.missing)
 
     values: dict[str, Values] = {name: gathered.values(label) for name, label in exact.items()}
@@ -95,12 +108,23 @@ def assemble(
         gathered.values(extras["cluster"]) if "cluster" in extras else None,
     )
     readings = {reader.name: reader.readings() for reader in readers}
-    samples = [reader.main_sample(readings) for reader in readers]
+    misclassified = tuple(each.read(readings, request.missing, workers) for each in recorders)
+    _check_combinations(misclassified)
+    best = {variable.name: variable.values[variable.main.best] for variable in misclassified}
+    values |= {variable.name: variable.values[variable.main.recorded] for variable in misclassified}
+    samples = [reader.main_sample(readings, best) for reader in readers]
     error_prone = tuple(
         ErrorProne(reader.name, reader.spec, main, reader.external_sample(request.missing, workers))
         for reader, main in zip(readers, samples, strict=True)
     )
-    terms, columns = _design(model, values, {name: s.mean for name, s in readings.items()})
+    terms, columns = _design(model, values, {name: s.mean for name, s in readings.items()}, best)
+    external_design = None
+    if validation is not None and request.external_covariates:
+        truths = [
+            model.external_columns(validation, r.name, r.measured_names)[0] for r in recorders
+        ]
+        if truths == list(records):
+            external_design = _external_design(terms, error_prone, validation, workers)
     study = Study(
         request.family,
         replace(outcome, variables=model.outcome_variables),
@@ -111,11 +135,10 @@ def assemble(
         error_prone,
         correlated,
         n_dropped,
-        (*notes, *(note for reader in readers for note in reader.notes)),
+        (*notes, *(note for each in everyone for note in each.notes)),
         gathered.kept,
-        _external_design(terms, error_prone, validation, workers)
-        if request.external_covariates
-        else None,
+        external_design,
+        misclassified=misclassified,
     )
     if units.size <= len(study.names) or units.n_rows < len(study.names):
         raise ValueError(
@@ -126,7 +149,10 @@ def assemble(
 
 
 def _design(
-    model: Model, values: Mapping[str, Values], readings: Mapping[str, Column]
+    model: Model,
+    values: Mapping[str, Values],
+    readings: Mapping[str, Column],
+    misclassified: Collection[str],
 ) -> tuple[Terms, tuple[Column, ...]]:
     exact = {name: values[name] for name in model.covariates.variables if name not in readings}
     try:
@@ -143,16 +169,17 @@ def _design(
         matrix.names, matrix.factors, matrix.plain, tuple(readings), exact, (), matrix.build
     )
     plain = matrix.plain.values()
-    if derived := [j for j, prone in enumerate(terms.on_truth) if prone and j not in plain]:
+    prone_names = {*readings, *misclassified}
+    if derived := [j for j, uses in enumerate(terms.uses) if uses & prone_names and j not in plain]:
         check_row_by_row(matrix, {**exact, **readings}, derived)
     return terms, matrix.columns
 
 
 def _external_design(
-    terms: Terms, variables: tuple[ErrorProne, ...], validation: Table | None, workers: Workers
+    terms: Terms, variables: tuple[ErrorProne, ...], validation: Table, workers: Workers
 ) -> Floats | None:
     """The design's exact columns in the validation table, if it has them; NaN if missing."""
-    if validation is None or any(variable.external is None for variable in variables):
+    if any(variable.external is None for variable in variables):
         return None
     if not all(name in validation for name in terms.exact):
         return None
@@ -171,7 +198,7 @@ def _external_design(
     return np.where(np.isfinite(design), design, np.nan)
 
 
-def _check_variables(model: Model, errors: Mapping[str, Additive], request: Request) -> None:
+def _check_variables(model: Model, errors: Mapping[str, ErrorSpec], request: Request) -> None:
     covariates = model.covariates.variables
     for name in errors:
         if name in model.outcome_variables:
@@ -183,7 +210,7 @@ def _check_variables(model: Model, errors: Mapping[str, Additive], request: Requ
             )
 
 
-def _check_readers(model: Model, readers: list[VariableReader], request: Request) -> None:
+def _check_readers(model: Model, readers: list[_Reader], request: Request) -> None:
     for first, second in combinations(readers, 2):
         if shared := set(first.measured_names) & set(second.measured_names):
             raise ValueError(
@@ -203,6 +230,14 @@ def _check_readers(model: Model, readers: list[VariableReader], request: Request
             raise ValueError(f"The offset {offset!r} is measured with error; it must be exact.")
     if request.validation is not None and not any(reader.uses_validation for reader in readers):
         warn("validation was not used, because errors leaves nothing to estimate.")
+
+
+def _check_combinations(variables: tuple[Categorical, ...]) -> None:
+    if (count := prod(len(variable.labels) for variable in variables)) > MOST_LEVELS:
+        raise ValueError(
+            f"The misclassified {[variable.name for variable in variables]} have {count} "
+            f"combinations of levels, and the limit is {MOST_LEVELS}. Merge levels."
+        )
 
 
 def _exclude_zero_weights(gathered: Gathered, label: str | None) -> list[str]:

@@ -6,30 +6,37 @@ from typing import Any
 import numpy as np
 
 from mecore._frontends.tables import split_columns
-from mecore._measurement.specs import Additive, Linear
+from mecore._measurement.specs import Additive, ErrorSpec, Linear
 from mecore._study import Correlated
 from mecore._types import Floats
 
 _PER_VARIABLE = ("sd", "variance", "reliability", "mean", "law")
 
 
-def check_errors(errors: object) -> Mapping[Any, Additive]:
+def check_errors(errors: object) -> Mapping[Any, ErrorSpec]:
     if not isinstance(errors, Mapping):
         raise TypeError(
             "errors must be a dict from a variable to how it was measured, such as "
             f"{{'x': me.Additive(sd=0.5)}}, not {type(errors).__name__}."
         )
     for key, spec in errors.items():
-        if not isinstance(spec, Additive):
-            raise TypeError(f"errors[{key!r}] must be a me.Additive, not {spec!r}.")
+        if not isinstance(spec, ErrorSpec):
+            raise TypeError(
+                f"errors[{key!r}] must be a me.Additive or me.Misclassified, not {spec!r}."
+            )
+        if isinstance(key, tuple) and not isinstance(spec, Additive):
+            raise TypeError(f"Only me.Additive takes several variables at once, such as {key}.")
     return errors
 
 
 def split_entries(
-    errors: Mapping[Any, Additive],
-) -> tuple[dict[str, Additive], tuple[Correlated, ...]]:
-    entries, correlated = [], []
+    errors: Mapping[Any, ErrorSpec],
+) -> tuple[dict[str, ErrorSpec], tuple[Correlated, ...]]:
+    entries, correlated = list[tuple[str, ErrorSpec]](), []
     for key, spec in errors.items():
+        if not isinstance(spec, Additive):
+            entries.append((key, spec))
+            continue
         if not isinstance(key, tuple):
             if (
                 isinstance(spec.law, tuple)

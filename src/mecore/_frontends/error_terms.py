@@ -48,7 +48,9 @@ def check_row_by_row(matrix: Matrix, values: Mapping[str, Values], columns: Sequ
                 )
 
 
-def tie_terms(matrix: Matrix, truth_names: tuple[str, ...], exact: Mapping[str, Values]) -> Terms:
+def tie_terms(
+    matrix: Matrix, name: str, truth_names: tuple[str, ...], exact: Mapping[str, Values]
+) -> Terms:
     patterns = tuple(
         values.codes.astype(np.float64) if isinstance(values, Levels) else as_numbers(values, key)
         for key, values in exact.items()
@@ -59,7 +61,6 @@ def tie_terms(matrix: Matrix, truth_names: tuple[str, ...], exact: Mapping[str, 
     for term, column, on_truth in zip(terms.names, matrix.columns, terms.on_truth, strict=True):
         if not on_truth and not np.isfinite(column).all():
             raise ValueError(
-                f"The term {term!r} in the error model of {truth_names[0]!r} is undefined in some "
-                "rows."
+                f"The term {term!r} in the error model of {name!r} is undefined in some rows."
             )
     return terms

@@ -18,7 +18,7 @@ from formulaic.utils.stateful_transforms import stateful_eval, stateful_transfor
 from mecore._frontends.expressions import is_arithmetic, numeric_terms, python_names
 from mecore._frontends.model import Matrix, UndefinedTerm
 from mecore._frontends.tables import Table, suggestion
-from mecore._frontends.values import Levels, Values, check_factor
+from mecore._frontends.values import Levels, Values, as_levels, as_numbers, check_factor
 from mecore._types import Floats
 
 
@@ -117,7 +117,10 @@ class FormulaTerms:
             if len(factors) == len(indices) == 1 and factors[0] in self.bare:
                 plain[self.bare[factors[0]]] = indices[0]
         names = tuple(spec.column_names)
-        matrix = Matrix(names, tuple(array.T), tuple(uses), plain, _Builder(self, spec))
+        with_levels = frozenset(name for name, column in used.items() if isinstance(column, Levels))
+        matrix = Matrix(
+            names, tuple(array.T), tuple(uses), plain, _Builder(self, spec, with_levels)
+        )
         if self.strict:
             _require_finite(array, matrix)
             self._require_levels(spec, used)
@@ -206,8 +209,18 @@ class _Builder:
 
     terms: FormulaTerms
     spec: ModelSpec
+    factors: frozenset[str]  # the variables that had levels when it was fitted
+
+    def _as_fitted(self, name: str, values: Values) -> Values:
+        if name in self.factors:
+            return as_levels(values)
+        return as_numbers(values, f"column {name!r}") if isinstance(values, Levels) else values
 
     def __call__(self, values: Mapping[str, Values]) -> Floats:
+        values = {
+            **values,
+            **{name: self._as_fitted(name, values[name]) for name in self.terms.bare.values()},
+        }
         # formulaic would code an unknown level as the reference level.
         for expression, found in self.terms.levels_in(self.spec, values):
             known = self.spec.encoder_state[expression][1]["categories"]

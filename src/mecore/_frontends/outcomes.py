@@ -5,13 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from mecore._frontends.gathering import Extent, survey
-from mecore._frontends.values import Levels, Values, as_numbers
+from mecore._frontends.values import NO_AND_YES, Levels, Values, as_numbers
 from mecore._inference.blocks import Workers
 from mecore._study import Outcome
 from mecore._types import Column
 from mecore.families import Binomial, Family, Gamma, InverseGaussian, NegativeBinomial, Poisson
-
-_NO_AND_YES = [("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1"), ("0.0", "1.0")]
 
 
 def read_outcome(
@@ -108,7 +106,7 @@ def _two_levels(name: str, values: Levels) -> Outcome:
     words = [str(label).strip().lower() for label in values.labels]
     if len(set(words)) == 1:
         raise _no_contrast(name)
-    event = next((yes for no, yes in _NO_AND_YES if set(words) == {no, yes}), None)
+    event = next((yes for no, yes in NO_AND_YES if set(words) == {no, yes}), None)
     if event is None:
         if len(words) > 2 or values.kind != "categories":
             example = f"I({name} == {values.labels[-1]!r})"

@@ -47,8 +47,10 @@ class VariableReader:
         model: Model,
         gathered: Gathered,
         validation: Table | None,
+        records: Mapping[str, str],
     ) -> None:
-        spec = errors[name]
+        """``records`` has the label of each misclassified variable's record."""
+        spec, self._records, self._levels = errors[name], records, dict[str, Values]()
         self.name, self.spec, self._model, self._validation = name, spec, model, validation
         self.notes: list[str] = []
         self._linear = {
@@ -71,6 +73,7 @@ class VariableReader:
             )
         # Whether an estimated variance of any measurement depends on this true value.
         self.drives_a_variance = False
+        self.shares_table = len(errors) + len(records) > 1  # it may be for another variable
         self._matrices: dict[str, Matrix] = {}
         table = gathered.table
         measured = _measured_columns(name, spec, table.n_rows)
@@ -129,8 +132,9 @@ class VariableReader:
     def readings(self) -> Sample:
         return self._sample(self._main)
 
-    def main_sample(self, readings: Mapping[str, Sample]) -> Sample:
-        """``readings`` has the result of `readings` for every error-prone variable."""
+    def main_sample(self, readings: Mapping[str, Sample], levels: Mapping[str, Values]) -> Sample:
+        """Given every variable's `readings`, and the best values of the misclassified ones."""
+        self._levels = dict(levels)
         others = {name: readings[name] for name in self._others}
         sample = replace(readings[self.name], others=others)
         truths = {
@@ -151,6 +155,12 @@ class VariableReader:
         gathered = Gathered(table, workers)
         truth, measured = self._model.external_columns(table, name, self.measured_names)
         labels = _Labels(gathered, _external_readings(gathered, measured))
+        if (
+            not labels.readings
+            and (self._main.truth or len(self._main.readings) > 1)
+            and self.shares_table
+        ):
+            return None
         if not labels.readings or (truth is None and len(labels.readings) < 2):
             raise ValueError(
                 f"validation must have the true {name!r} and a measurement of it "
@@ -195,7 +205,9 @@ class VariableReader:
                         f"The error model of {self.name!r} cannot depend on its own measurement "
                         f"{variable!r}. Write it in terms of the true {self.name!r}."
                     )
-                if variable != self.name and variable not in self._others:
+                if variable in self._records and labels is self._main:
+                    labels.exact[variable] = self._records[variable]
+                elif variable != self.name and variable not in self._others:
                     labels.exact[variable] = labels.gathered.add_column(variable, numeric=False)
 
     def _holds_truth(self, label: str, unread: Mask | None) -> bool:
@@ -250,12 +262,14 @@ class VariableReader:
 
     def _exact(self, labels: _Labels, role: str) -> Mapping[str, Values]:
         used = self._linear[role][1].variables
-        return {key: labels.gathered.values(at) for key, at in labels.exact.items() if key in used}
+        values = {key: labels.gathered.values(at) for key, at in labels.exact.items()}
+        values |= self._levels if labels is self._main else {}
+        return {key: column for key, column in values.items() if key in used}
 
     def _with_terms(self, sample: Sample, labels: _Labels) -> Sample:
         truth_names = {"mean": (self.name,), "variance": (self.name, *self._others)}
         terms = {
-            role: tie_terms(matrix, truth_names[role], self._exact(labels, role))
+            role: tie_terms(matrix, self.name, truth_names[role], self._exact(labels, role))
             for role, matrix in self._matrices.items()
         }
         return replace(sample, mean_terms=terms.get("mean"), variance_terms=terms.get("variance"))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from mecore._types import Column, Indices
 
+NO_AND_YES = [("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1"), ("0.0", "1.0")]
 # A number as a spreadsheet or a laboratory may write it: "1,5", " 3 ", "<0.5", "12%".
 _NUMBER_AS_TEXT = re.compile(r"\s*[<>≤≥=]*\s*[-+\u2212]?[\d.,\s']*\d[.,]?([eE][-+]?\d+)?\s*%?\s*")
 
@@ -80,6 +81,19 @@ def as_numbers(values: Values, label: str) -> Column:
     if values.dtype.kind == "f":
         return values
     return values.astype(np.float32 if values.dtype.itemsize <= 2 else np.float64)
+
+
+def as_levels(values: Values) -> Levels:
+    if isinstance(values, Levels):
+        return values.without_unused()
+    present = values == values
+    distinct = np.unique(values[present])
+    codes = np.where(present, np.searchsorted(distinct, values), -1)
+    # Gaps turn a column of integers into floats, which would change its terms' labels.
+    whole = distinct.dtype.kind == "f" and not present.all() and (distinct % 1 == 0).all()
+    return Levels(
+        codes, tuple((distinct.astype(int) if whole else distinct).tolist()), "categories"
+    )
 
 
 def check_factor(values: Levels, name: str) -> None:

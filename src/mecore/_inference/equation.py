@@ -1,10 +1,15 @@
 """What a method must supply to use the solver and the sandwich."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
 
 from mecore._inference.blocks import Block, Workers
 from mecore._types import Floats
+
+_DIFFERENCE = 3e-7
 
 
 class Sums(NamedTuple):
@@ -42,3 +47,69 @@ def evaluate(equation: Equation, theta: Floats, workers: Workers) -> Sums:
     for sums in results:
         total = total.plus(sums)
     return total
+
+
+def sums_and_rows(equation: Equation, theta: Floats, n_rows: int) -> tuple[Sums, Floats]:
+    block_sums, scores = equation.at(theta), np.empty((len(theta), n_rows))
+    total = Sums(np.zeros(len(theta)), np.zeros((len(theta), len(theta))), 0.0)
+    for block in equation.blocks:
+        part = np.empty((len(theta), block.stop - block.start))
+        total = total.plus(block_sums(block, part))
+        scores[:, block.rows] = part
+    return total, scores
+
+
+@dataclass(frozen=True)
+class Blend:
+    """A sum of equations. The shares are in their weights already, but not in their row scores."""
+
+    shares: Sequence[Floats]
+    equations: Sequence[Equation]
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        return max((equation.blocks for equation in self.equations), key=len)
+
+    def at(self, theta: Floats) -> BlockSums:
+        first, *rest = (equation.at(theta) for equation in self.equations)
+
+        def block_sums(block: Block, out: Floats | None) -> Sums:
+            total, own = first(block, out), None if out is None else np.empty_like(out)
+            if out is not None:
+                out *= self.shares[0][block.rows]
+            for share, its_sums in zip(self.shares[1:], rest, strict=True):
+                total = total.plus(its_sums(block, own))
+                if out is not None and own is not None:
+                    out += share[block.rows] * own
+            return total
+
+        return block_sums
+
+
+# From the coefficients to a function that gives a block's unweighted scores, a column per row.
+RowScores: TypeAlias = Callable[[Floats], Callable[[Block], Floats]]
+
+
+@dataclass(frozen=True)
+class DifferencedEquation:
+    """For scores with no analytic Jacobian."""
+
+    scores_at: RowScores
+    weights: Floats
+    blocks: Sequence[Block]
+    steps: Floats | None  # a large change in each coefficient; None if no Jacobian is needed
+
+    def at(self, theta: Floats) -> BlockSums:
+        steps = np.diag(np.zeros(0) if self.steps is None else _DIFFERENCE * self.steps)
+        centre, moved = self.scores_at(theta), [self.scores_at(theta + step) for step in steps]
+
+        def block_sums(block: Block, out: Floats | None) -> Sums:
+            scores, weights = centre(block), self.weights[block.rows]
+            jacobian = np.zeros((len(theta), len(theta)))
+            for j, its_scores in enumerate(moved):
+                jacobian[:, j] = (scores - its_scores(block)) @ weights / steps[j, j]
+            if out is not None:
+                out[:] = scores
+            return Sums(scores @ weights, jacobian, 0.0)
+
+        return block_sums

@@ -1,15 +1,16 @@
 """Resamples of a study's independent units, as counts of its rows."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from mecore._study import Sample, Study, Terms, Units
+from mecore._study import Records, Sample, Study, Terms, Units
 from mecore._types import Indices
 
 _MOST_CLASSES = 20
+_Rows = TypeVar("_Rows", Sample, Records)
 
 
 class Resample(NamedTuple):
@@ -40,13 +41,12 @@ class Resampler:
             known = [
                 ~np.isnan(s.truth) for s in samples if s.truth is not None and s.selection is None
             ]
+            records = [variable.main for variable in study.misclassified]
+            known += [r.truth >= 0 for r in records if r.truth is not None and r.selection is None]
             stratum = 2 * stratum + np.any(known, axis=0)
         self._strata = [np.flatnonzero(stratum == value) for value in np.unique(stratum)]
         self._n_units = len(stratum)
-        tables = [v.external for v in study.error_prone if v.external is not None]
-        self._n_external = (
-            len(tables[0].mean if tables[0].kept is None else tables[0].kept) if tables else 0
-        )
+        self._n_external = study.n_external
 
     def draw(self, rng: np.random.Generator) -> Resample:
         counts, weights = np.empty(self._n_units, np.intp), self._study.units.weights
@@ -88,7 +88,7 @@ class Resampler:
             replace(
                 v,
                 main=_take(v.main, rows),
-                external=v.external and _take_external(v.external, outer),
+                external=v.external and _take_external(_take, v.external, outer),
             )
             for v in study.error_prone
         )
@@ -101,6 +101,14 @@ class Resampler:
             offset=None if study.offset is None else study.offset[rows],
             units=Units(len(rows), float(size), weights, study.units.frequency),
             error_prone=variables,
+            misclassified=tuple(
+                replace(
+                    v,
+                    main=_take_records(v.main, rows),
+                    external=v.external and _take_external(_take_records, v.external, outer),
+                )
+                for v in study.misclassified
+            ),
             external_design=None if design is None else design[:, outer],
             needs_covariance=False,
         ), rows
@@ -146,8 +154,21 @@ def _take(sample: Sample, rows: Indices) -> Sample:
     )
 
 
-def _take_external(sample: Sample, table_rows: Indices) -> Sample:
+def _take_records(records: Records, rows: Indices) -> Records:
+    shared = records.stated is None or len(records.stated) == 1
+    fields = ("recorded", "absent", "truth", "selection", *(() if shared else ["stated"]))
+    return replace(
+        records,
+        terms=records.terms and _take_terms(records.terms, rows),
+        truths={name: values[rows] for name, values in records.truths.items()},
+        **_taken(records, fields, rows),
+    )
+
+
+def _take_external(
+    take: Callable[[_Rows, Indices], _Rows], sample: _Rows, table_rows: Indices
+) -> _Rows:
     if sample.kept is None:
-        return _take(sample, table_rows)
+        return take(sample, table_rows)
     kept = sample.kept[table_rows]
-    return replace(_take(sample, (np.cumsum(sample.kept) - 1)[table_rows[kept]]), kept=kept)
+    return replace(take(sample, (np.cumsum(sample.kept) - 1)[table_rows[kept]]), kept=kept)

@@ -28,14 +28,24 @@ class FirstStage(NamedTuple):
     external: Floats | None
 
     def slopes(
-        self, function: Callable[[Floats], Floats], step: float, shape: tuple[int, ...]
+        self,
+        function: Callable[[Floats], Floats],
+        step: float,
+        shape: tuple[int, ...],
+        one_sided: bool = False,
     ) -> Floats:
-        """The derivatives along a last axis, by differences ``step`` standard errors either way."""
+        """The derivatives along a last axis, by differences over ``step`` standard errors."""
         slopes = np.zeros((*shape, len(self.estimate)))
         steps = np.diag(step * np.sqrt(np.maximum(self.covariance.diagonal(), 0)))
+        centre = function(self.estimate) if one_sided else None
         for j in np.flatnonzero(steps.diagonal()):
-            rise = function(self.estimate + steps[j]) - function(self.estimate - steps[j])
-            slopes[..., j] = rise / (2 * steps[j, j])
+            above = function(self.estimate + steps[j])
+            rise = (
+                (above - function(self.estimate - steps[j])) / 2
+                if centre is None
+                else above - centre
+            )
+            slopes[..., j] = rise / steps[j, j]
         return slopes
 
 
@@ -73,14 +83,20 @@ def covariance_of(
 
 
 def score_gradient(
-    equation_for: Callable[[Floats], Equation], theta: Floats, stage: FirstStage, workers: Workers
+    equation_for: Callable[[Floats], Equation],
+    theta: Floats,
+    stage: FirstStage,
+    workers: Workers,
+    one_sided: bool = False,
 ) -> Floats:
     """The derivative of the summed score in the first stage's parameters, by differences."""
 
     def score(parameters: Floats) -> Floats:
         return evaluate(equation_for(parameters), theta, workers).score
 
-    return stage.slopes(score, _STEP_IN_STANDARD_ERRORS, theta.shape)
+    return stage.slopes(
+        score, _STEP_IN_STANDARD_ERRORS / (30 if one_sided else 1), theta.shape, one_sided
+    )
 
 
 def sandwich(

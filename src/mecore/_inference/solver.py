@@ -7,6 +7,7 @@ in the linear predictor. That makes the tolerances free of the covariates' units
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ _SAMPLING_ERROR = 0.3
 _MOST_STEPS = 100
 _LONGEST_CLIMB = 10.0
 _LONGEST_JUMP = 1.0
+_RUNAWAY = 15.0
 _CONTRACTION = 0.75
 _SHORTEST_STRIDE = 2.0**-10
 # A Cholesky pivot that has shrunk this much belongs to a coefficient on its way to infinity.
@@ -78,6 +80,61 @@ def _climb(
             step, rise = step / 2, rise / 2
         theta, previous, newton = theta + step, length, _newton(sums, metric)
     raise NoMaximum(step)
+
+
+def ascend(equation: Equation, start: Floats, metric: Floats, workers: Workers) -> Floats:
+    """The top of a likelihood that need not be concave. The sums' ``squares`` must be its log."""
+    theta, previous, step = start, 0.0, np.zeros_like(start)
+    sums, whiten = evaluate(equation, theta, workers), np.linalg.inv(np.linalg.cholesky(metric))
+    for _ in range(_MOST_STEPS):
+        if not np.isfinite(sums.jacobian.sum() + sums.squares):
+            break
+        values, vectors = np.linalg.eigh(whiten @ sums.jacobian @ whiten.T)
+        along = vectors.T @ whiten @ sums.score / np.maximum(np.abs(values), 1e-12 * values[-1])
+        length = float(np.linalg.norm(along))
+        step = whiten.T @ vectors @ along / max(length / _LONGEST_JUMP, 1)
+        if length < _TOLERANCE or _is_last(length, previous):
+            if values[0] > _COLLAPSE**2 * values[-1]:
+                return theta + step
+            break
+        # Quadrature blurs the likelihood's last digits, so a short step is always taken.
+        while not (trial := evaluate(equation, theta + step, workers)).squares >= sums.squares:
+            if not step @ metric @ step > 1e-6:
+                break
+            step /= 2
+        theta, sums, previous = theta + step, trial, length
+        if (theta - start) @ metric @ (theta - start) > _RUNAWAY**2:
+            break
+    raise NoMaximum(step)
+
+
+def reach_root(equation: Equation, start: Floats, metric: Floats, workers: Workers) -> Floats:
+    """Follow the root from ``start``, as the score that is left there is taken away."""
+    left = cache(lambda: evaluate(equation, start, workers).score)
+
+    def equation_at(progress: float) -> Equation:
+        return equation if progress == 1 else _Shifted(equation, (progress - 1) * left())
+
+    return follow_root(equation_at, start, metric, workers)
+
+
+@dataclass(frozen=True)
+class _Shifted:
+    equation: Equation
+    shift: Floats
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        return self.equation.blocks
+
+    def at(self, theta: Floats) -> BlockSums:
+        block_sums = self.equation.at(theta)
+
+        def shifted(block: Block, out: Floats | None) -> Sums:
+            sums = block_sums(block, out)
+            return sums if block.start else sums._replace(score=sums.score + self.shift)
+
+        return shifted
 
 
 def follow_root(

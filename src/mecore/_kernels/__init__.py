@@ -17,14 +17,17 @@ if TYPE_CHECKING:
     from mecore._kernels import mixing as mixing
     from mecore._kernels import newton as newton
     from mecore._kernels import operators as operators
+    from mecore._kernels import posteriors as posteriors
     from mecore._kernels import recentring as recentring
     from mecore._kernels import refits as refits
+    from mecore._kernels import sampler as sampler
     from mecore._kernels import scores as scores
+    from mecore._kernels import systems as systems
     from mecore._kernels import tables as tables
 
 _MODULES = (
     *("clouds", "columns", "convolution", "gcv", "glm", "lattices", "mixing", "newton"),
-    *("operators", "recentring", "refits", "scores", "tables"),
+    *("operators", "posteriors", "recentring", "refits", "sampler", "scores", "systems", "tables"),
 )
 
 

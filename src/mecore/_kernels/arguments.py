@@ -107,6 +107,15 @@ class Predictors(NamedTuple):
     slopes: Floats
 
 
+class Outcomes(NamedTuple):
+    """A block of rows. ``dispersion`` is 1 in a family without one."""
+
+    family: int
+    dispersion: float
+    values: Floats
+    trials: Floats
+
+
 class Added(NamedTuple):
     """What a correction adds to a block of rows; moments.pxd gives the rows of ``moments``.
 
@@ -125,3 +134,46 @@ class Factor(NamedTuple):
     first: NDArray[np.intc]
     values: Floats
     size: int
+
+
+class MixtureModel(NamedTuple):
+    """The Bayesian model, for n rows and q standardised true values.
+
+    Column j is ``base[j] + gain[j] * x[feature[j] - 1]``; feature 0 marks an exact column. The
+    readings, their log SDs and the atanh of their correlation are linear in (1, z), where the m
+    error parameters z are standard normal a priori. ``stretch`` has the relative slopes of each
+    Jacobian from the raw readings. ``law`` is a row of ``tables``, -1 for normal error, or -2 for
+    a value that is known. A table holds log densities, even in asinh from -reach to reach.
+    """
+
+    outcomes: Outcomes
+    offset: Floats
+    base: Floats
+    gain: Floats
+    feature: NDArray[np.intp]
+    prior_mean: Floats
+    prior_precision: Floats
+    dispersion_prior: float  # the rate of its inverse gamma, whose shape is 1
+    readings: Floats  # (q, 1 + m, n)
+    log_sd: Floats
+    angle: Floats
+    stretch: Floats
+    law: NDArray[np.intp]
+    tables: Floats
+    table_reach: float
+    regressors: Floats  # for the n rows, and then for any that have only true values
+    observed: bool  # False switches the likelihood off
+
+
+class Chain(NamedTuple):
+    """The state of one Markov chain, which the sampler changes in place."""
+
+    theta: Floats
+    dispersion: Floats
+    z: Floats
+    x: Floats
+    slopes: Floats  # of each variable on the regressors, and last on the first variable
+    mixtures: Floats  # a row for each variable, laid out as in mixtures.pxd
+    members: NDArray[np.intp]
+    root: Floats  # of the coefficients' covariance given x, at dispersion 1
+    steps: Floats  # of the coefficients and of z

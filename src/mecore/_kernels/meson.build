@@ -3,8 +3,9 @@
 kernel_sources = meson.project_source_root() / 'src' / '_kernels'
 
 staged = [package_marker, fs.copyfile('__init__.py')]
-foreach name : ['bases.pxd', 'corrections.pxd', 'families.pxd', 'inputs.pxd', 'lagrange.pxd',
-                'moments.pxd', 'quadrature.pxd', 'tiles.pxd', 'vector.pxd', 'vector.h']
+foreach name : ['bases.pxd', 'corrections.pxd', 'densities.pxd', 'draws.pxd', 'families.pxd',
+                'inputs.pxd', 'lagrange.pxd', 'mixtures.pxd', 'moments.pxd', 'quadrature.pxd',
+                'tiles.pxd', 'vector.pxd', 'vector.h']
   staged += fs.copyfile(kernel_sources / name)
 endforeach
 
@@ -19,7 +20,8 @@ kernel_args = cc.get_supported_arguments(
 
 tuned_sources = {}
 foreach name : ['cpu', 'clouds', 'columns', 'convolution', 'gcv', 'glm', 'lattices', 'mixing',
-                'newton', 'operators', 'recentring', 'refits', 'scores', 'tables']
+                'newton', 'operators', 'posteriors', 'recentring', 'refits', 'sampler', 'scores',
+                'systems', 'tables']
   translated = custom_target(
     name + '_c',
     input: fs.copyfile(kernel_sources / name + '.pyx'),

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mecore._measurement.additive import AdditiveModel
+from mecore._measurement.rates import Rates
+from mecore._study import Study, Units
 from mecore._types import Column, Floats, Indices
 
 
@@ -23,17 +25,46 @@ class JointError:
     names: tuple[str, ...]
     models: tuple[AdditiveModel, ...]
     pairs: dict[tuple[int, int], Pair] = field(default_factory=dict)
+    rates: tuple[Rates, ...] = ()
 
     def readings(self) -> list[Column]:
         """Each variable's unbiased mean reading, or its true value where that is taken."""
         return [model.unbiased_mean() for model in self.models]
 
-    def taking_truth(self, which: Sequence[bool]) -> "JointError":
-        """The chosen variables are free of error in the rows where they were validated."""
+    def taking_truth(self, also_selected: bool = False) -> "JointError":
+        """Free of error in the validated rows; by default, not if their choice was selective."""
         models = (
-            m.taking_truth() if take else m for m, take in zip(self.models, which, strict=True)
+            m.taking_truth() if also_selected or m.sample.selection is None else m
+            for m in self.models
         )
-        return replace(self, models=tuple(models))
+        rates = (
+            r.taking_truth() if also_selected or r.records.selection is None else r
+            for r in self.rates
+        )
+        return replace(self, models=tuple(models), rates=tuple(rates))
+
+    def at_level(self, study: Study) -> "JointError":
+        """For one of a study's `by_level`."""
+        if not self.rates:
+            return self
+        pairs = zip(self.models, study.error_prone, strict=True)
+        return replace(self, models=tuple(replace(m, sample=v.main) for m, v in pairs))
+
+    def level_shares(self, rows: Indices, truths: Sequence[Column]) -> Floats:
+        """`Rates.shares` for each combination of levels. ``truths`` are those of ``rows``."""
+        named = self.named(truths)
+        return combined([rates.shares(rows, named) for rates in self.rates], len(rows))
+
+    def level_likelihoods(self, rows: Indices, truths: Sequence[Column]) -> Floats:
+        named = self.named(truths)
+        return combined([rates.likelihoods(rows, named) for rates in self.rates], len(rows))
+
+    def named(self, truths: Sequence[Column]) -> dict[str, Floats]:
+        return {n: np.asarray(v, np.float64) for n, v in zip(self.names, truths, strict=False)}
+
+    @property
+    def rates_vary_with_truth(self) -> bool:
+        return any(rates.varies_with_truth for rates in self.rates)
 
     def only(self, variable: int) -> "JointError":
         return JointError((self.names[variable],), (self.models[variable],))
@@ -96,7 +127,15 @@ class JointError:
         """If it is free of the true values."""
         return self._covariance(rows, self.sd(rows))
 
-    def mean_covariance(self, truths: Mapping[str, Floats], weights: Column | None) -> Floats:
+    def noise(self, units: Units, truths: Mapping[str, Floats] | None = None) -> Floats:
+        """The covariance for each row or for all; ``truths`` if it depends on them."""
+        if not self.models:
+            return np.zeros((1, 0, 0))
+        if truths:
+            return self._mean_covariance(truths, units.weights)
+        return self.covariance(np.arange(units.n_rows if self.patterns() else 1))
+
+    def _mean_covariance(self, truths: Mapping[str, Floats], weights: Column | None) -> Floats:
         """For every row, with the part that depends on the true values averaged over the rows."""
         rows, variances = np.arange(len(self.models[0].sample.mean)), []
         for model in self.models:
@@ -120,3 +159,11 @@ def mixing_matrix(correlation: Floats) -> Floats:
         pivot = rest[..., :1]
         lower[..., j:, j] = rest / np.sqrt(np.where(pivot > 1e-12, pivot, np.inf))
     return lower
+
+
+def combined(each: Sequence[Floats], n_rows: int) -> Floats:
+    """From a row for each level of each variable to their products, in the order of `by_level`."""
+    product = np.ones((1, n_rows))
+    for values in each:
+        product = (product[:, None] * values).reshape(-1, n_rows)
+    return product

@@ -4,11 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mecore._measurement.fitting import FittedError
+from mecore._inference.sandwich import FirstStage
+from mecore._measurement.fitting import FittedError, stack
+from mecore._measurement.rate_fitting import FittedRates
 from mecore._measurement.reliability import Reliability
 from mecore._measurement.specs import Linear, estimates_variance
 from mecore._measurement.stage import FittedErrors
-from mecore._study import ErrorProne, Sample, Study
+from mecore._study import Categorical, ErrorProne, Sample, Study, Units
+from mecore._types import Floats
+
+_ON_STANDARD_ERRORS = {
+    True: "Standard errors include the estimation of the error model.",
+    False: "Standard errors take the stated error model as exact.",
+}
 
 
 @dataclass(frozen=True)
@@ -23,9 +31,9 @@ class ErrorReport:
     variable: str
     design: str
     evidence: tuple[str, ...]
-    law: str
+    law: str | None
     parameters: tuple[Parameter, ...]
-    reliability: Reliability
+    reliability: Reliability | None
     assumptions: tuple[str, ...]
 
 
@@ -56,7 +64,75 @@ def describe(
                 tuple(_assumptions(variable, its_fit, partners, fitted.stage is not None)),
             )
         )
-    return tuple(reports)
+    return (*reports, *describe_rates(study, fitted))
+
+
+def describe_rates(study: Study, fitted: FittedErrors) -> list[ErrorReport]:
+    reports = []
+    for variable, its_fit in zip(study.misclassified, fitted.rates, strict=True):
+        name, main, external = variable.name, variable.main, variable.external
+        designs = {"known rates": ""} if main.stated is not None else {}
+        if main.truth is not None and (count := np.count_nonzero(main.truth >= 0)):
+            known = "" if main.selection is None else " with known selection probabilities"
+            designs["internal validation" + known] = f"{count:,} validated rows"
+        if external is not None:
+            designs["external validation"] = f"{len(external.recorded):,} external validated rows"
+        given = "" if main.terms is None else f" and {list(main.terms.names[1:])}"
+        assumptions = [
+            f"Given the true level of {name}{given}, its record is independent of all else."
+        ]
+        if len(variable.labels) == 2:
+            assumptions.append(f"Its positive level is {variable.labels[variable.positive]}.")
+        if main.stated is None and not its_fit.average.all():
+            assumptions.append(f"A mistake in {name} that no validated row shows never happens.")
+        if main.truth is not None and main.selection is None:
+            assumptions.append(
+                "Rows were chosen for validation without regard to their measurement."
+            )
+        if external is not None:
+            assumptions.append("The error is the same in the validation table as in the data.")
+        assumptions.append(_ON_STANDARD_ERRORS[fitted.stage is not None])
+        evidence = tuple(detail for detail in designs.values() if detail)
+        parameters = tuple(_rate_parameters(variable, its_fit, fitted.units))
+        known_parts = evidence, None, parameters, None, tuple(assumptions)
+        reports.append(ErrorReport(name, ", ".join(designs), *known_parts))
+    return reports
+
+
+def _rate_parameters(variable: Categorical, fitted: FittedRates, units: Units) -> list[Parameter]:
+    labels, terms, coef = variable.labels, variable.main.terms, fitted.rates.coef
+    stage = fitted.part and stack([fitted.part], units)
+    cells = {
+        (k, j): f"true={a}, recorded={b}"
+        for k, a in enumerate(labels)
+        for j, b in enumerate(labels)
+    }
+    if terms is not None and coef is not None:
+        if fitted.part is None or stage is None:
+            return []
+        slopes = fitted.part.to_coef.reshape(*coef.shape, -1)
+        return [
+            Parameter(f"logit[{cell}, {term}]", coef[key][j], _error(slopes[key][j], stage))
+            for key, cell in cells.items()
+            for j, term in enumerate(terms.names)
+            if slopes[key].any()
+        ]
+    names = {key: f"rate[{cell}]" for key, cell in cells.items()}
+    if len(labels) == 2:
+        k = variable.positive
+        names = {(k, k): "sensitivity", (1 - k, 1 - k): "specificity"}
+    if stage is None:
+        return [Parameter(name, fitted.average[key], None) for key, name in names.items()]
+
+    def matrix(parameters: Floats) -> Floats:
+        return fitted.model_at(parameters).matrices(np.zeros(1, np.intp), {})[0]
+
+    rates, slopes = matrix(stage.estimate), stage.slopes(matrix, 1e-3, fitted.average.shape)
+    return [Parameter(name, rates[key], _error(slopes[key], stage)) for key, name in names.items()]
+
+
+def _error(slopes: Floats, stage: FirstStage) -> float:
+    return float(np.sqrt(max(slopes @ stage.covariance @ slopes, 0)))
 
 
 def describe_calibration(
@@ -160,8 +236,4 @@ def _assumptions(
         assumptions.append("Rows were chosen for validation without regard to their measurement.")
     if variable.external is not None:
         assumptions.append("The error is the same in the validation table as in the data.")
-    if estimated:
-        assumptions.append("Standard errors include the estimation of the error model.")
-    else:
-        assumptions.append("Standard errors take the stated error model as exact.")
-    return assumptions
+    return [*assumptions, _ON_STANDARD_ERRORS[estimated]]

@@ -1,7 +1,7 @@
 """The objects with which a user describes measurement error."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from math import isfinite
 from numbers import Real
 from typing import Any, TypeAlias
@@ -107,7 +107,7 @@ class Additive:
         if len(given) > 1:
             raise ValueError(f"Give the size of the error once, not as {' and '.join(given)}.")
         for name in (*given, "selection"):
-            self._check_number(name)
+            _check_number(self, name)
         for name in ("mean", "law"):
             if isinstance(getattr(self, name), list):
                 object.__setattr__(self, name, tuple(getattr(self, name)))
@@ -121,23 +121,102 @@ class Additive:
                 raise ValueError("The list of measured columns is empty.")
             object.__setattr__(self, "measured", tuple(self.measured))
 
-    def _check_number(self, name: str) -> None:
-        value = getattr(self, name)
-        if isinstance(value, np.ndarray) and value.ndim == 0:
-            value = value.item()
-        if isinstance(value, bool) or (isinstance(value, Linear) and name != "variance"):
-            raise TypeError(f"{name} must be a number, a column name or an array, not {value!r}.")
-        if isinstance(value, Real):
-            check_range(name, float(value), float(value), name)
-            object.__setattr__(self, name, float(value))
+    def __repr__(self) -> str:
+        return _brief(self)
+
+
+@dataclass(frozen=True)
+class Misclassified:
+    """A categorical variable whose level is sometimes recorded wrongly.
+
+    Give `matrix`, or `sensitivity` and `specificity`. With neither, the rates are estimated from
+    the validated rows of the data and the validation table.
+
+    Parameters
+    ----------
+    measured : str or array, optional
+        The column with the recorded level: numbers, booleans, text or categories. By default, the
+        column that has the variable's own name.
+    matrix : array, DataFrame or dict of dicts, optional
+        ``matrix[true, recorded]``, whose rows sum to 1. Without labels it follows the order of the
+        levels: sorted, or as a categorical column declares them.
+    sensitivity, specificity : float, str or array, optional
+        For two levels, the chance that a positive and that a negative is recorded rightly, for all
+        rows or for each.
+    depends_on : str or list of str, optional
+        Columns or terms that the estimated rates vary with, on the logit scale: exact covariates,
+        the outcome, or the true value of a variable with a continuous error.
+    positive : optional
+        The level that `sensitivity` is for. By default 1, True, "yes" and the like, and otherwise
+        the second.
+    selection : float, str or array, optional
+        As in `Additive`.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> me.Misclassified("reported", sensitivity=0.8, specificity=0.9)
+    Misclassified(measured='reported', sensitivity=0.8, specificity=0.9)
+    """
+
+    measured: ColumnSpec | None = None
+    _: KW_ONLY
+    matrix: Any = None
+    sensitivity: ColumnSpec | None = None
+    specificity: ColumnSpec | None = None
+    depends_on: str | Sequence[str] | None = None
+    positive: Any = None
+    selection: ColumnSpec | None = None
+
+    def __post_init__(self) -> None:
+        if (self.sensitivity is None) != (self.specificity is None):
+            raise ValueError("Give both sensitivity and specificity, or neither.")
+        if self.matrix is not None and self.sensitivity is not None:
+            raise ValueError("Give matrix, or sensitivity and specificity, but not both.")
+        for name in ("sensitivity", "specificity", "selection"):
+            _check_number(self, name)
+        given = self.depends_on
+        terms = (given,) if isinstance(given, str) else () if given is None else tuple(given)
+        if not all(isinstance(term, str) and term.strip() for term in terms):
+            raise TypeError(f"depends_on must be names of columns or terms, not {given!r}.")
+        if terms and self._is_stated:
+            raise ValueError(
+                "depends_on is for rates that are estimated. For known rates that differ between "
+                "rows, give sensitivity and specificity as columns."
+            )
+        object.__setattr__(self, "depends_on", terms or None)
+
+    @property
+    def _is_stated(self) -> bool:
+        return self.matrix is not None or self.sensitivity is not None
 
     def __repr__(self) -> str:
-        shown = [
-            f"{name}={value!r}"
-            for name, value in vars(self).items()
-            if value is not None and not (name == "law" and value == "normal")
-        ]
-        return f"Additive({', '.join(shown)})"
+        return _brief(self)
+
+
+ErrorSpec: TypeAlias = Additive | Misclassified
+
+
+def _check_number(spec: ErrorSpec, name: str) -> None:
+    value = getattr(spec, name)
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or (isinstance(value, Linear) and name != "variance"):
+        raise TypeError(f"{name} must be a number, a column name or an array, not {value!r}.")
+    if isinstance(value, Real):
+        check_range(name, float(value), float(value), name)
+        object.__setattr__(spec, name, float(value))
+
+
+def _brief(spec: ErrorSpec) -> str:
+    """The arguments that differ from their defaults."""
+    values = ((field.name, getattr(spec, field.name), field.default) for field in fields(spec))
+    shown = [
+        f"{name}={value!r}"
+        for name, value, default in values
+        if value is not None and not (isinstance(value, str) and value == default)
+    ]
+    return f"{type(spec).__name__}({', '.join(shown)})"
 
 
 SIZES = ("sd", "variance", "reliability")
@@ -167,11 +246,14 @@ def estimates_law(spec: Additive) -> bool:
 
 
 def check_range(argument: str, low: float, high: float, label: str) -> None:
-    """Refuse values from ``low`` to ``high`` that the argument of `Additive` cannot take."""
+    """Refuse values from ``low`` to ``high`` that the argument cannot take."""
     if argument in ("reliability", "selection"):
         if not 0 < low <= high <= 1:
             found = high if low > 0 else low
             raise ValueError(f"{label} must be above 0 and at most 1; found {found:g}.")
+    elif argument in ("sensitivity", "specificity"):
+        if not 0 <= low <= high <= 1:
+            raise ValueError(f"{label} must be from 0 to 1; found {high if low >= 0 else low:g}.")
     elif not (low >= 0 and isfinite(high)):
         found = high if low >= 0 else low
         raise ValueError(f"{label} must be finite and not negative; found {found:g}.")

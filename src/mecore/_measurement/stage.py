@@ -8,9 +8,12 @@ import numpy as np
 
 from mecore._inference.sandwich import FirstStage
 from mecore._measurement.covariances import fit_covariance, shared_occasions
+from mecore._measurement.evidence import Evidence
 from mecore._measurement.fitting import FittedError, Parameters, fit_error, stack
 from mecore._measurement.joint import JointError, Pair
-from mecore._study import Study, Units
+from mecore._measurement.rate_fitting import FittedRates, fit_rates
+from mecore._measurement.specs import estimates_law, estimates_mean, estimates_variance
+from mecore._study import ErrorProne, Study, Units
 from mecore._types import Floats
 
 
@@ -18,6 +21,7 @@ from mecore._types import Floats
 class FittedErrors:
     error: JointError
     each: tuple[FittedError, ...]
+    rates: tuple[FittedRates, ...]
     covariances: dict[tuple[int, int], Parameters]  # those that were estimated
     units: Units
     needs_covariance: bool
@@ -25,23 +29,52 @@ class FittedErrors:
     @property
     def parts(self) -> list[Parameters]:
         own = [part for fitted in self.each for part in fitted.estimated.values()]
+        own += [fitted.part for fitted in self.rates if fitted.part is not None]
         return [*own, *self.covariances.values()]
 
     @cached_property
     def stage(self) -> FirstStage | None:
         if not self.needs_covariance:
             return None
-        return self.each[0].stage if len(self.each) == 1 else stack(self.parts, self.units)
+        return (
+            self.each[0].stage
+            if len(self.each) == 1 and not self.rates
+            else stack(self.parts, self.units)
+        )
 
     def error_at(self, parameters: Floats) -> JointError:
         """``parameters`` are in the order of ``stage.estimate``."""
-        *own, rest = np.split(parameters, np.cumsum([fitted.n_estimated for fitted in self.each]))
-        models = (fitted.model_at(part) for fitted, part in zip(self.each, own, strict=True))
+        sizes = [item.n_estimated for item in self.each] + [item.n_estimated for item in self.rates]
+        *own, rest = np.split(parameters, np.cumsum(sizes))
+        models = (item.model_at(part) for item, part in zip(self.each, own, strict=False))
+        rates = (
+            a.model_at(part) for a, part in zip(self.rates, own[len(self.each) :], strict=True)
+        )
         pairs = self.error.pairs | {
             key: self.error.pairs[key]._replace(covariance=value)
             for key, value in zip(self.covariances, rest, strict=True)
         }
-        return replace(self.error, models=tuple(models), pairs=pairs)
+        return replace(self.error, models=tuple(models), pairs=pairs, rates=tuple(rates))
+
+    def refitted(self, estimate: Floats, main: Floats, external: Floats) -> "FittedErrors":
+        """With other estimates and influences, which start with those of `parts`."""
+        ends = np.cumsum([0, *(len(part.estimate) for part in self.parts)])
+        new = (
+            Parameters(
+                estimate[a:b], part.to_coef, main[a:b], external[a:b] if external.size else None
+            )
+            for part, a, b in zip(self.parts, ends, ends[1:], strict=False)
+        )
+        error = self.error_at(estimate[: ends[-1]])
+        each = tuple(
+            replace(old, model=model, estimated={field: next(new) for field in old.estimated})
+            for old, model in zip(self.each, error.models, strict=True)
+        )
+        rates = tuple(
+            replace(old, rates=model, part=old.part and next(new))
+            for old, model in zip(self.rates, error.rates, strict=True)
+        )
+        return replace(self, error=error, each=each, rates=rates)
 
     def covariance_error(self, key: tuple[int, int]) -> float | None:
         """The standard error of a pair's covariance; None if that was given."""
@@ -54,6 +87,9 @@ class FittedErrors:
 def fit_errors(study: Study) -> FittedErrors:
     variables, units = study.error_prone, study.units
     study.require_errors()
+    for variable in variables if study.misclassified else ():
+        _require_true_levels(study, variable)
+    rates = tuple(fit_rates(variable, units) for variable in study.misclassified)
     each = tuple(fit_error(variable, units) for variable in variables)
     names = tuple(variable.name for variable in variables)
     models = tuple(fitted.model for fitted in each)
@@ -70,10 +106,27 @@ def fit_errors(study: Study) -> FittedErrors:
             pairs[j, k] = Pair(
                 value, shared_occasions(variables[j].main, variables[k].main), group.standardised
             )
-    error = JointError(names, models, pairs)
+    error = JointError(names, models, pairs, tuple(fitted.rates for fitted in rates))
     if estimated:
         _check_covariances(error)
-    return FittedErrors(error, each, estimated, units, study.needs_covariance)
+    return FittedErrors(error, each, rates, estimated, units, study.needs_covariance)
+
+
+def _require_true_levels(study: Study, variable: ErrorProne) -> None:
+    spec, main = variable.spec, variable.main
+    if not (estimates_mean(spec) or estimates_variance(spec) or estimates_law(spec)):
+        return
+    used = {
+        name for terms in (main.mean_terms, main.variance_terms) if terms for name in terms.exact
+    }
+    for other in (other for other in study.misclassified if other.name in used):
+        for source in Evidence(variable, study.units, estimates_variance(spec)).sources:
+            truth = other.main.truth
+            if source.units is not None and (truth is None or (truth[source.rows] < 0).any()):
+                raise ValueError(
+                    f"The error in {variable.name!r} depends on the true {other.name!r}, so that "
+                    f"must be known in every row in which {variable.name!r} is validated or repeated."
+                )
 
 
 def _check_covariances(error: JointError) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any, ClassVar
 
 from mecore._inference.blocks import Workers
@@ -23,6 +24,7 @@ class Estimate:
     errors: tuple[ErrorReport, ...] = ()
     naive: "Estimate | None" = None
     assumptions: tuple[str, ...] = ()
+    details: object = None  # what only this method has, such as draws or a curve to plot
 
 
 class Method:
@@ -36,3 +38,17 @@ class Method:
         """A faster way for the bootstrap, if there is one: from counts of the main and external
         rows, a row per resample, to coefficients or NaN."""
         return None
+
+
+def check_choice(name: str, value: object, *allowed: str) -> None:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {list(allowed)}, not {value!r}.")
+
+
+def check_count(name: str, value: object, least: int, most: int) -> None:
+    if (
+        not isinstance(value, Integral)
+        or isinstance(value, bool)
+        or not least <= int(value) <= most
+    ):
+        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")

@@ -3,12 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
+from mecore._methods import semiparametric
 from mecore._methods.base import Method
+from mecore._methods.bayes import Bayes
 from mecore._methods.complex_score import ComplexScore
 from mecore._methods.exact import CorrectedScore, obstacle
 from mecore._methods.huang_wang import HuangWang
+from mecore._methods.likelihood import Likelihood
 from mecore._methods.naive import Naive
 from mecore._methods.recs import RECS
+from mecore._methods.semiparametric import Semiparametric
 from mecore._methods.simex import SIMEX
 from mecore._methods.substitution import Calibration, Reconstruction
 from mecore._study import Study
@@ -24,6 +28,9 @@ _BY_NAME = {
         SIMEX(),
         ComplexScore(),
         HuangWang(),
+        Semiparametric(),
+        Likelihood(),
+        Bayes(),
     )
 }
 EVERY_METHOD = tuple(_BY_NAME)
@@ -52,6 +59,11 @@ def labelled(methods: Any) -> dict[str, Method | None]:
 
 def default_for(study: Study) -> tuple[Method, str]:
     """The method, and the reason for it."""
+    if study.misclassified and study.error_prone:
+        if semiparametric.is_convenient(study):
+            return Semiparametric(), "the default for measurement error with misclassification"
+        if names := study.rates_on(study.terms.truth_names):
+            return Likelihood(), f"the default, as the rates of {names[0]!r} depend on a true value"
     if reason := obstacle(study):
         return RECS(), f"the default, as there is no exact corrected score {reason}"
     return CorrectedScore(), "the default, as an exact corrected score exists for this model"

@@ -15,8 +15,9 @@ from mecore._measurement.joint import JointError
 from mecore._measurement.laws import normal_rule
 from mecore._measurement.report import describe
 from mecore._methods.base import Estimate, Method
-from mecore._methods.correction import Part, finish_correction, start_correction
+from mecore._methods.correction import Part, finish_correction, start_by_inverse
 from mecore._methods.exact import CorrectedScore, obstacle
+from mecore._methods.levels import refuse_rates_on_truth
 from mecore._methods.outcome.features import find_features
 from mecore._methods.outcome.regression import MomentEquation, moment_slots
 from mecore._study import Study
@@ -50,6 +51,7 @@ class ComplexScore(Method):
 
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
         study.require_errors()
+        refuse_rates_on_truth(study, "The complex score")
         for variable in study.error_prone:
             terms = variable.main.variance_terms
             if variable.spec.law != "normal" or (terms is not None and terms.on_truth.any()):
@@ -65,7 +67,7 @@ class ComplexScore(Method):
                 "The complex score serves logistic regression with terms that are linear in the "
                 "true values, and models with an exact corrected score. Use 'recs' or 'simex'."
             )
-        start = start_correction(study, workers)
+        start = start_by_inverse(study, workers)
         parts = start.parts(start.fitted.error)
         try:
             fit = finish_correction(start, parts, [_Logistic(part) for part in parts], workers)

@@ -1,23 +1,25 @@
 """The steps that all corrected scores share: the start, validated rows, the root, the sandwich."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import lru_cache, partial
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mecore._inference.blocks import Block, Workers
-from mecore._inference.equation import BlockSums, Equation, Sums
+from mecore._inference.blocks import Workers
+from mecore._inference.equation import Blend, Equation
 from mecore._inference.sandwich import Root, sandwich, score_gradient
 from mecore._inference.solver import follow_root
 from mecore._measurement.joint import JointError
 from mecore._measurement.reliability import Reliability, Spread, assess, spread_of
 from mecore._measurement.stage import FittedErrors, fit_errors
 from mecore._methods.base import Estimate
+from mecore._methods.levels import check_shares, climb_blend
 from mecore._methods.naive import fit_naive
 from mecore._methods.outcome import dispersion
 from mecore._methods.outcome.design import Design, standardise
+from mecore._methods.outcome.equations import PlainEquation
 from mecore._methods.outcome.features import Features, find_features
 from mecore._methods.outcome.likelihood import in_user_units, maximum_likelihood
 from mecore._methods.outcome.regression import Regression
@@ -34,7 +36,7 @@ from mecore._types import Column, Floats
 
 
 class Part(NamedTuple):
-    """The rows under one error model. With selection probabilities, a score mixes two parts."""
+    """The rows under one error model. A score mixes parts for misclassification and selection."""
 
     regression: Regression
     error: JointError
@@ -74,41 +76,97 @@ class Start:
         return error_sd(self.spread, self.reliabilities)
 
     def parts(self, error: JointError) -> list[Part]:
-        shares = [
-            validated_share(v.main) for v in self.study.error_prone if v.main.selection is not None
+        if (validated := selected_share(self.study)) is None:
+            return self.level_parts(error.taking_truth())
+        return [
+            *self.level_parts(error.taking_truth(), 1 - validated),
+            *self.level_parts(error.taking_truth(also_selected=True), validated),
         ]
-        everywhere = error.taking_truth([True] * len(error.models))
-        if not shares:
-            return [self.part(everywhere, None)]
-        if not all(np.array_equal(share, shares[0]) for share in shares):
-            raise ValueError(
-                "Variables with selection probabilities must be validated in the same rows, with "
-                "the same probabilities."
-            )
-        unselected = error.taking_truth([v.main.selection is None for v in self.study.error_prone])
-        return [self.part(unselected, 1 - shares[0]), self.part(everywhere, shares[0])]
 
-    def part(self, error: JointError, share: Floats | None) -> Part:
+    def level_parts(self, error: JointError, share: Floats | None = None) -> list[Part]:
+        """One for each combination of true levels, with the shares that undo misclassification."""
+        if not error.rates:
+            return [self._part(self.study, self.features, error, share)]
+        shares = error.level_shares(np.arange(self.study.units.n_rows), self.readings)
+        return self.levels(error, list(shares * (1 if share is None else share)))
+
+    def levels(self, error: JointError, shares: Sequence[Floats] = ()) -> list[Part]:
+        return [
+            self._part(
+                study, self._features[k], error.at_level(study), shares[k] if shares else None
+            )
+            for k, study in enumerate(self.study.by_level)
+        ]
+
+    @cached_property
+    def _features(self) -> list[Features | None]:
+        if not (self.study.terms.on_truth & self.study.on_levels).any():
+            return [self.features] * len(self.study.by_level)
+        return [self.features and find_features(self.study, at) for at in self.study.by_level]
+
+    def _part(
+        self, study: Study, features: Features | None, error: JointError, share: Floats | None
+    ) -> Part:
         readings, design = error.readings(), self.design
         inside = [self.domain.inside(j, values) for j, values in enumerate(readings)]
-        if any(model.exact is not None or model.mean_coef is not None for model in error.models):
+        moved = any(m.exact is not None or m.mean_coef is not None for m in error.models)
+        if moved or error.rates:
             for j, model in enumerate(error.models):
                 if model.exact is not None:
                     inside[j] = np.where(model.exact, readings[j], inside[j])
-            design = design.with_rows(columns=columns_of(self.study, inside))
+            design = design.with_rows(columns=columns_of(study, inside))
         if share is not None:
-            weights = design.rows.weights
-            design = design.with_rows(weights=share if weights is None else share * weights)
-        regression = Regression(self.study, design, self.features, self.domain, inside)
-        return Part(regression, error, readings, share)
+            design = design.with_share(share)
+        return Part(
+            Regression(study, design, features, self.domain, inside), error, readings, share
+        )
 
 
-def start_correction(study: Study, workers: Workers) -> Start:
+@dataclass(frozen=True)
+class Uncorrected:
+    """For a part without a continuous error."""
+
+    part: Part
+
+    def moved(self, part: Part, whole: JointError) -> "Uncorrected":
+        return Uncorrected(part)
+
+    def equation(self, progress: float, dispersion: float) -> Equation:
+        return PlainEquation(self.part.regression.with_dispersion(dispersion).design)
+
+
+def selected_share(study: Study) -> Floats | None:
+    """One over the selection probability in the validated rows, if those are given."""
+    shares = [validated_share(v.main) for v in study.error_prone if v.main.selection is not None]
+    for records in (variable.main for variable in study.misclassified):
+        if records.selection is not None and records.truth is not None:
+            shares.append(np.divide(records.truth >= 0, records.selection, dtype=np.float64))
+    if not all(np.array_equal(share, shares[0]) for share in shares):
+        raise ValueError(
+            "Variables with selection probabilities must be validated in the same rows, with the "
+            "same probabilities."
+        )
+    return shares[0] if shares else None
+
+
+def start_by_inverse(study: Study, workers: Workers, refuse: bool = True) -> Start:
+    """As `start_correction`, but from the fit that is corrected for misclassification already."""
+    start = start_correction(study, workers, refuse)
+    if not study.misclassified:
+        return start
+    check_shares(study, start.fitted.error.taking_truth(), start.readings)
+    parts = start.parts(start.fitted.error)
+    equation = _blend(parts, [PlainEquation(part.regression.design) for part in parts])
+    return replace(start, theta=climb_blend(study, equation, start.design, start.theta, workers))
+
+
+def start_correction(study: Study, workers: Workers, refuse: bool = True) -> Start:
+    """``refuse`` an error that leaves no variance for the true values."""
     design = standardise(study, workers)
     fitted = fit_errors(study)
     readings = fitted.error.readings()
     spread = spread_of(study, readings, workers)
-    reliabilities = assess(study, fitted.error, readings, spread)
+    reliabilities = assess(study, fitted.error, readings, spread, refuse)
     theta, design, naive = fit_naive(design, study, workers)
 
     unlimited, sd = (
@@ -204,28 +262,4 @@ def two_stage_sandwich(
 
 def _blend(parts: list[Part], equations: list[Equation]) -> Equation:
     shares = [part.share for part in parts if part.share is not None]
-    return _Blend(shares, equations) if shares else equations[0]
-
-
-@dataclass(frozen=True)
-class _Blend:
-    """The shares are already in the equations' weights, but not in their row scores."""
-
-    shares: list[Floats]
-    equations: list[Equation]
-
-    @property
-    def blocks(self) -> Sequence[Block]:
-        return max((equation.blocks for equation in self.equations), key=len)
-
-    def at(self, theta: Floats) -> BlockSums:
-        first, second = (equation.at(theta) for equation in self.equations)
-
-        def block_sums(block: Block, out: Floats | None) -> Sums:
-            other = None if out is None else np.empty_like(out)
-            sums = first(block, out).plus(second(block, other))
-            if out is not None and other is not None:
-                out[:] = self.shares[0][block.rows] * out + self.shares[1][block.rows] * other
-            return sums
-
-        return block_sums
+    return Blend(shares, equations) if shares else equations[0]

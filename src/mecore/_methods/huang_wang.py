@@ -85,6 +85,7 @@ def _ran_away() -> ConvergenceError:
 
 def _check(study: Study) -> None:
     study.require_errors()
+    study.refuse_misclassification("Huang and Wang's estimator")
     usable = study.family == Binomial() and study.plain_columns is not None
     if not usable or study.terms.names[0] != "Intercept":
         raise Inapplicable(

@@ -54,7 +54,7 @@ class ErrorModel:
     @property
     def reliability(self) -> dict[str, float]:
         """For each variable, the share of the variance of a row's mean reading that is true."""
-        return {report.variable: float(report.reliability.overall) for report in self._reports}
+        return {r.variable: float(r.reliability.overall) for r in self._reports if r.reliability}
 
     def __repr__(self) -> str:
         return Document(error_sections(self._reports)).text()

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from mecore._inference.chains import Draws
 from mecore._methods.base import Estimate
 from mecore._study import Study
 from mecore._types import Floats
@@ -76,6 +77,8 @@ def check_alpha(alpha: float) -> None:
 
 def intervals(estimate: Estimate, alpha: float) -> Floats:
     check_alpha(alpha)
+    if isinstance(estimate.details, Draws):
+        return estimate.details.densest_intervals(alpha)
     half_width = -ndtri(alpha / 2) * standard_errors(estimate)
     return np.column_stack([estimate.params - half_width, estimate.params + half_width])
 

@@ -5,6 +5,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from mecore._inference.chains import Draws
 from mecore._methods.base import Estimate
 from mecore._results import record
 from mecore._results.bootstrap import Bootstrap, Source, run_bootstrap
@@ -107,6 +108,29 @@ class Result:
         reports = self._estimate.errors
         return ErrorModel(reports, self._labels.use_pandas) if reports else None
 
+    @property
+    def posterior(self) -> dict[str, Any]:
+        """A Bayesian fit's draws, as arrays of (chain, draw) by name. ArviZ takes this form."""
+        draws = self._draws
+        coefficients = {name: draws.coefficients[..., j] for j, name in enumerate(self.names)}
+        return {name: values.copy() for name, values in (draws.others | coefficients).items()}
+
+    @property
+    def r_hat(self) -> Any:
+        """A Bayesian fit's rank-normalised split R-hat for each coefficient."""
+        return self._labels.vector(self._draws.r_hat)
+
+    @property
+    def ess(self) -> Any:
+        """A Bayesian fit's bulk effective sample size for each coefficient."""
+        return self._labels.vector(self._draws.effective_size)
+
+    @property
+    def _draws(self) -> Draws:
+        if not isinstance(self._estimate.details, Draws):
+            raise AttributeError(f"Only a Bayesian fit has draws, and this one is {self.method!r}.")
+        return self._estimate.details
+
     def cov_params(self) -> Any:
         """The covariance matrix of the coefficients.
 
@@ -125,7 +149,7 @@ class Result:
         return self._labels.matrix(record.covariance(self._estimate), self.names)
 
     def conf_int(self, alpha: float = 0.05) -> Any:
-        """Wald confidence intervals.
+        """Wald confidence intervals, or a Bayesian fit's of highest posterior density.
 
         Parameters
         ----------

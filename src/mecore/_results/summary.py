@@ -18,6 +18,9 @@ _METHOD_TITLES = {
     "simex": "Simulation-extrapolation (SIMEX)",
     "complex_score": "Complex corrected score (Novick and Stefanski)",
     "huang_wang": "Huang and Wang's estimator",
+    "semiparametric": "Semiparametric estimator",
+    "likelihood": "Maximum likelihood",
+    "bayes": "Bayesian mixture model",
     "recs": "Regularized corrected score (RECS)",
 }
 
@@ -35,7 +38,11 @@ def summary_sections(
     else:
         assumptions.append("The other covariates and the outcome are free of error.")
     units = "clusters" if study.n_clusters else "rows"
-    if study.family is None or estimate.options.get("variance") == "jackknife":
+    if (
+        study.family is None
+        or estimate.method == "bayes"
+        or estimate.options.get("variance") == "jackknife"
+    ):
         assumptions.append("Standard errors take the model's own variance to be right.")
     else:
         assumptions.append(f"The {units} are independent. Standard errors are robust (sandwich).")
@@ -86,12 +93,16 @@ def error_sections(reports: Sequence[ErrorReport]) -> list[Section]:
     sections = []
     for report in reports:
         evidence = f" ({'; '.join(report.evidence)})" if report.evidence else ""
-        overall, given_covariates = report.reliability
-        facts = [
-            ("Design", report.design + evidence),
-            ("Law", report.law),
-            ("Reliability", f"{overall:.3f}; {given_covariates:.3f} given the exact covariates"),
-        ]
+        facts = [("Design", report.design + evidence)]
+        if report.law is not None:
+            facts.append(("Law", report.law))
+        if report.reliability is not None:
+            facts.append(
+                (
+                    "Reliability",
+                    "{:.3f}; {:.3f} given the exact covariates".format(*report.reliability),
+                )
+            )
         table = [["parameter", "estimate", "std err"]]
         for name, value, error in ((p.name, p.value, p.standard_error) for p in report.parameters):
             table.append([name, number(value), "given" if error is None else number(error)])

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from mecore._exceptions import ConvergenceError, collecting_warnings, warn
 from mecore._inference.blocks import Workers
@@ -20,7 +19,7 @@ _NORMAL_IQR = 1.349
 
 
 class _Run(NamedTuple):
-    """One method on one data set. The rows of ``values`` are estimates and standard errors."""
+    """One method on one data set. ``values`` has estimates, standard errors and intervals."""
 
     values: Floats | None
     warned: bool = False
@@ -86,7 +85,7 @@ def study(
 
     def run(index: int) -> list[_Run]:
         drawn = design.draw([*entropy, index, 0])
-        return [_attempt(design, drawn, m, [*entropy, index, 1]) for m in chosen.values()]
+        return [_attempt(design, drawn, m, [*entropy, index, 1], alpha) for m in chosen.values()]
 
     with Workers(threads, progress, "runs", n_runs) as workers:
         by_method = list(zip(*workers.map(run, range(n_runs)), strict=True))
@@ -94,12 +93,14 @@ def study(
     for label, runs in zip(chosen, by_method, strict=True):
         values = _successes(label, runs)
         for j, (term, truth) in enumerate(design.truth.items()):
-            figures = _figures(values[:, 0, j], values[:, 1, j], truth, alpha, n_runs)
+            figures = _figures(values[:, :, j], truth, n_runs)
             rows[label, term] = {"truth": truth, **figures, "warnings": sum(r.warned for r in runs)}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["method", "term"])
 
 
-def _attempt(design: Scenario, drawn: tuple[Any, Any], method: Method | None, seed: Any) -> _Run:
+def _attempt(
+    design: Scenario, drawn: tuple[Any, Any], method: Method | None, seed: Any, alpha: float
+) -> _Run:
     with collecting_warnings() as messages:
         try:
             result = design._fit(drawn, method, seed)
@@ -108,7 +109,10 @@ def _attempt(design: Scenario, drawn: tuple[Any, Any], method: Method | None, se
     if unknown := [term for term in design.truth if term not in result.names]:
         raise ValueError(f"truth names {unknown}, but the coefficients are {list(result.names)}.")
     places = [result.names.index(term) for term in design.truth]
-    return _Run(np.array([result.params, result.bse])[:, places], bool(messages))
+    return _Run(
+        np.vstack([result.params, result.bse, np.transpose(result.conf_int(alpha))])[:, places],
+        bool(messages),
+    )
 
 
 def _successes(label: str, runs: Sequence[_Run]) -> Floats:
@@ -125,10 +129,8 @@ def _successes(label: str, runs: Sequence[_Run]) -> Floats:
     return np.array(values)
 
 
-def _figures(
-    estimates: Floats, errors: Floats, truth: float, alpha: float, n_runs: int
-) -> dict[str, float]:
-    count, half_width = len(estimates), -ndtri(alpha / 2) * errors
+def _figures(values: Floats, truth: float, n_runs: int) -> dict[str, float]:
+    count, (estimates, errors, lower, upper) = len(values), values.T
     sd, squares = estimates.std(ddof=1), (estimates - estimates.mean()) ** 2
     (low, median, high), (low_error, median_error, high_error) = _quartiles(estimates)
     # The two outer quartiles have correlation 1/3.
@@ -143,8 +145,8 @@ def _figures(
         "sd": (sd, squares.std() / (2 * sd * count**0.5) if sd else 0.0),
         "iqr_sd": ((high - low) / _NORMAL_IQR, iqr_error / _NORMAL_IQR),
         "mean_se": (errors.mean(), errors.std(ddof=1) / count**0.5),
-        "coverage": share(np.abs(estimates - truth) <= half_width),
-        "power": share(np.abs(estimates) > half_width),
+        "coverage": share((lower <= truth) & (truth <= upper)),
+        "power": share((lower > 0) | (upper < 0)),
         "failures": (n_runs - count, (count * (n_runs - count) / n_runs) ** 0.5),
     }
     return {

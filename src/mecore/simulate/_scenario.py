@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mecore._api import fit
-from mecore._measurement.specs import Additive
+from mecore._measurement.specs import ErrorSpec
 from mecore._methods.base import Method
 from mecore._results.result import Result
 from mecore.families import Family
@@ -48,7 +48,7 @@ class Scenario:
     generate: Callable[[np.random.Generator], Any]
     formula: str
     _: KW_ONLY
-    errors: Mapping[Any, Additive]
+    errors: Mapping[Any, ErrorSpec]
     truth: Mapping[str, float]
     family: str | Family = "gaussian"
     options: Mapping[str, Any] = field(default_factory=dict)

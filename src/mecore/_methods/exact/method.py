@@ -11,9 +11,10 @@ from mecore._measurement.laws import Law, known_law
 from mecore._measurement.report import describe
 from mecore._measurement.specs import estimates_law
 from mecore._methods.base import Estimate, Method
-from mecore._methods.correction import Correction, finish_correction, start_correction
+from mecore._methods.correction import Correction, Uncorrected, finish_correction, start_by_inverse
 from mecore._methods.exact.closed_forms import ClosedForm
 from mecore._methods.exact.polynomials import Polynomial, orders
+from mecore._methods.levels import refuse_rates_on_truth
 from mecore._methods.outcome.features import find_features
 from mecore._methods.outcome.terms import degrees
 from mecore._study import ErrorProne, Study
@@ -28,7 +29,7 @@ class CorrectedScore(Method):
 
     It exists for linear and polynomial regression, and for Poisson, gamma and inverse Gaussian
     regression with terms that are linear in the true values. The error's variance must not depend
-    on a true value.
+    on a true value. For misclassification alone it exists in every model.
 
     Examples
     --------
@@ -42,12 +43,15 @@ class CorrectedScore(Method):
     _name = "corrected_score"
 
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        refuse_rates_on_truth(study, "The corrected score")
         if reason := obstacle(study):
             raise Inapplicable(f"There is no exact corrected score {reason}. Use method='recs'.")
-        start = start_correction(study, workers)
+        start = start_by_inverse(study, workers)
         parts = start.parts(start.fitted.error)
         corrections: list[Correction]
-        if start.features is not None and start.features.linear:
+        if not study.error_prone:
+            corrections = [Uncorrected(part) for part in parts]
+        elif start.features is not None and start.features.linear:
             corrections = [ClosedForm(part) for part in parts]
         else:
             corrections = [Polynomial(part, orders(study, _degrees(study))) for part in parts]
@@ -67,6 +71,10 @@ class CorrectedScore(Method):
 
 def obstacle(study: Study) -> str | None:
     """The end of the sentence "There is no exact corrected score ...", or None if there is one."""
+    if not study.error_prone and study.misclassified:
+        return None
+    if names := study.rates_on(study.terms.truth_names):
+        return f"when the rates of {names[0]!r} depend on a true value"
     if not isinstance(study.family, Gaussian | Poisson | Gamma | InverseGaussian):
         return f"for the {study.family._name} family"
     for variable, degree in zip(study.error_prone, degrees(study), strict=True):

@@ -42,6 +42,10 @@ class Design:
     def with_rows(self, **changes: Any) -> "Design":
         return replace(self, rows=self.rows._replace(**changes))
 
+    def with_share(self, share: Floats) -> "Design":
+        weights = self.rows.weights
+        return self.with_rows(weights=share if weights is None else share * weights)
+
 
 def standardise(
     study: Study, workers: Workers, last: int | None = None, columns: Sequence[Column] = ()

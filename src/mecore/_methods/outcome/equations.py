@@ -1,12 +1,14 @@
 """The uncorrected score, of the rows themselves or of many possible versions of each row."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from mecore import _kernels
 from mecore._inference.blocks import Block, block_size, blocks_of
-from mecore._inference.equation import BlockSums, Sums
+from mecore._inference.equation import Blend, BlockSums, Equation, Sums
 from mecore._kernels.arguments import POISSON
 from mecore._methods.outcome.design import Design
 from mecore._types import Column, Floats
@@ -34,6 +36,20 @@ class PlainEquation:
             )
         kernel = _kernels.scores.score_sums if rows.family <= POISSON else _kernels.glm.sums
         return lambda block, out: Sums(*kernel(rows, theta, None, *block, out))
+
+
+# The rows' columns, and their share in each row's score.
+Version: TypeAlias = tuple[tuple[Column, ...], Floats | None]
+
+
+def mixed_equation(design: Design, versions: Sequence[Version]) -> Equation:
+    shares = [share for _, share in versions if share is not None]
+    if not shares:
+        return PlainEquation(design.with_rows(columns=versions[0][0]))
+    designs = (design.with_rows(columns=columns) for columns, _ in versions)
+    return Blend(
+        shares, [PlainEquation(d.with_share(s)) for d, s in zip(designs, shares, strict=True)]
+    )
 
 
 def weighted_sums(

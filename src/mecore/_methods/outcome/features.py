@@ -40,7 +40,8 @@ class Features:
         return _values(self.study, self.sources, truths)
 
 
-def find_features(study: Study) -> Features | None:
+def find_features(study: Study, at_level: Study | None = None) -> Features | None:
+    """The multipliers are those of ``at_level``, if that is given."""
     terms, n_rows = study.terms, study.units.n_rows
     index = [0] * len(terms.names)
     multipliers: list[Column | None] = [None] * len(index)
@@ -65,7 +66,9 @@ def find_features(study: Study) -> Features | None:
         index[j], multipliers[j] = t + 1, np.broadcast_to(ratio, n_rows)
         if terms.on_row[j] and own[row]:
             fixed = [np.full(n_rows, column[row]) for column in readings]
-            multipliers[j] = columns_at(study, np.arange(n_rows), fixed)[j] * (ratio / own[row])
+            multipliers[j] = columns_at(at_level or study, np.arange(n_rows), fixed)[j] * (
+                ratio / own[row]
+            )
     used = sorted(set(index) - {0})
     if len(used) > _MOST_FEATURES:
         return None

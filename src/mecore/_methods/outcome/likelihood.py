@@ -65,6 +65,18 @@ def in_user_units(design: Design, study: Study, root: Root) -> tuple[Floats, Flo
     return design.params(root.theta), (covariance + covariance.T) / 2, scale
 
 
+def with_dispersion_last(
+    design: Design, root: Root, dispersion: float | None
+) -> tuple[Floats, Floats, float]:
+    """As `in_user_units`. If ``dispersion`` is None, its log is the last parameter of the root."""
+    width = len(design.names)
+    covariance = design.to_user @ root.covariance[:width, :width] @ design.to_user.T
+    if not isfinite(covariance.sum()):
+        raise ConvergenceError("The standard errors overflow. Look for extreme values.")
+    scale = float(np.exp(root.theta[-1])) if dispersion is None else dispersion
+    return design.params(root.theta[:width]), (covariance + covariance.T) / 2, scale
+
+
 def _dispersion(design: Design, study: Study, squares: float) -> float:
     if design.rows.family == arguments.NEGATIVE_BINOMIAL:
         return design.rows.dispersion

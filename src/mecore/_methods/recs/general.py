@@ -8,7 +8,7 @@ from mecore._exceptions import Inapplicable, warn
 from mecore._inference.blocks import Workers
 from mecore._measurement.report import describe
 from mecore._methods.base import Estimate
-from mecore._methods.correction import Correction, Part, Start, finish_correction, start_correction
+from mecore._methods.correction import Correction, Part, Start, finish_correction, start_by_inverse
 from mecore._methods.outcome.terms import term_with_a_jump
 from mecore._methods.recs.clouds import STEPS
 from mecore._methods.recs.forms import Joint, Sequential, has_linear_predictor
@@ -28,7 +28,7 @@ def fit_general(study: Study, options: Options, workers: Workers) -> Estimate:
             f"{len(study.error_prone)}. The methods 'calibration', 'reconstruction' and 'simex' "
             "take any number, and so does 'corrected_score' in linear, Poisson and gamma models."
         )
-    start = start_correction(study, workers)
+    start = start_by_inverse(study, workers)
     for j, variable in enumerate(study.error_prone):
         if start.domain.limits[j] is not None and (term := term_with_a_jump(study, j)):
             warn(

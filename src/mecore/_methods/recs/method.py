@@ -1,12 +1,14 @@
 """The options of RECS."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Literal
 
 from mecore._inference.blocks import Workers
 from mecore._inference.seeds import Seed
 from mecore._methods.base import Estimate, Method
+from mecore._methods.exact import CorrectedScore
+from mecore._methods.levels import refuse_rates_on_truth
 from mecore._methods.recs.general import fit_general
 from mecore._methods.recs.single import fit_single, is_single
 from mecore._methods.recs.sizes import Options
@@ -74,5 +76,8 @@ class RECS(Method):
             object.__setattr__(self, "alpha", float(alpha))
 
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        refuse_rates_on_truth(study, "RECS")
+        if study.misclassified and not study.error_prone:
+            return replace(CorrectedScore()._fit(study, workers, rng), method=self._name)
         options = Options(self.basis, self.n_basis, self.n_outer, self.n_inner, self.alpha)
         return (fit_single if is_single(study) else fit_general)(study, options, workers)

@@ -28,7 +28,8 @@ from mecore.families import Binomial, Gaussian, Poisson
 
 def is_single(study: Study) -> bool:
     canonical = study.family in (Gaussian(), Binomial(), Poisson())
-    return canonical and len(study.error_prone) == 1 and study.plain_columns is not None
+    alone = len(study.error_prone) == 1 and not study.misclassified
+    return canonical and alone and study.plain_columns is not None
 
 
 def fit_single(study: Study, options: Options, workers: Workers) -> Estimate:

@@ -1,7 +1,8 @@
 """The estimates at each amount of added error: by refits to noisy data, or by quadrature."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -10,20 +11,23 @@ import numpy as np
 from mecore import _kernels
 from mecore._exceptions import ConvergenceError
 from mecore._inference.blocks import Block, Workers
-from mecore._inference.equation import Equation, Sums
+from mecore._inference.equation import Equation, sums_and_rows
 from mecore._inference.solver import NoMaximum, maximise
+from mecore._kernels.arguments import Rows
+from mecore._measurement.joint import JointError
 from mecore._measurement.laws import normal_rule
-from mecore._methods.correction import Part, columns_of
+from mecore._methods.correction import Part, Start, columns_of
 from mecore._methods.outcome import dispersion
-from mecore._methods.outcome.design import Design
-from mecore._methods.outcome.equations import PlainEquation
+from mecore._methods.outcome.equations import PlainEquation, Version, mixed_equation
 from mecore._methods.outcome.likelihood import maximum_likelihood
 from mecore._methods.outcome.regression import Cloud, CloudEquation, Points, cloud_blocks
-from mecore._types import Floats
+from mecore._methods.simex import redrawing
+from mecore._methods.simex.noise import Draw
+from mecore._types import Column, Floats
 
 # A refit's last step leaves an error near 1e-5, far below the noise of the draws.
 _TOLERANCE = 3e-3
-_NODES_PER_VARIABLE = {1: 16, 2: 10, 3: 6, 4: 4, 5: 3}
+_NODES_PER_VARIABLE = {0: 1, 1: 16, 2: 10, 3: 6, 4: 4, 5: 3}
 
 
 class Fits(NamedTuple):
@@ -41,55 +45,39 @@ class Fits(NamedTuple):
         )
 
 
-def sums_and_rows(equation: Equation, theta: Floats, n_rows: int) -> tuple[Sums, Floats]:
-    block_sums, scores = equation.at(theta), np.empty((len(theta), n_rows))
-    total = Sums(np.zeros(len(theta)), np.zeros((len(theta), len(theta))), 0.0)
-    for block in equation.blocks:
-        part = np.empty((len(theta), block.stop - block.start))
-        total = total.plus(block_sums(block, part))
-        scores[:, block.rows] = part
-    return total, scores
-
-
-def single_fit(design: Design, part: Part, start: Floats) -> Fits:
-    """The fit to this design, as one amount and one draw."""
-    study = part.regression.study
-    theta, design = maximum_likelihood(design, study, Workers(), start)
-    return _as_fits(PlainEquation(design), theta, design, part)
-
-
-def _as_fits(equation: Equation, theta: Floats, design: Design, part: Part) -> Fits:
-    study = part.regression.study
-    sums, scores = sums_and_rows(equation, theta, study.units.n_rows)
-    squares = design.rows.dispersion if dispersion.is_estimated(study) else sums.squares
-    return Fits(theta[None, None], sums.jacobian[None, None], np.array([[squares]]), scores[None])
-
-
-def _stacked(each: list[Fits]) -> Fits:
-    return Fits(*(np.concatenate(arrays) for arrays in zip(*each, strict=True)))
-
-
 @dataclass(frozen=True)
 class Refitter:
-    part: Part
-    lambdas: Floats  # without zero
+    """Misclassification is undone in each refit, or with ``redraws`` it is made worse."""
 
-    def fits(self, draws: Iterable[Floats], starts: Floats) -> Fits:
+    start: Start
+    error: JointError
+    lambdas: Floats  # without zero
+    redraws: bool
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        return self.start.level_parts(self.error)
+
+    def without_noise(self) -> Fits:
+        nothing = np.zeros((1, len(self.error.models), 1))
+        return self._fit(self._versions(None, nothing), self.start.theta)
+
+    def fits(self, draws: Iterable[Draw], starts: Floats) -> Fits:
         """``starts`` has a first guess for each amount."""
-        regression = self.part.regression
-        study, design, amounts = regression.study, regression.design, np.sqrt(self.lambdas)
-        in_kernel = study.plain_columns is not None and design.user is None
-        in_kernel &= not dispersion.is_estimated(study)
-        row_scores = np.zeros((*starts.shape, study.units.n_rows))
+        study, metric, amounts = self.start.study, self.start.design.metric, np.sqrt(self.lambdas)
+        n_rows, copies = study.units.n_rows, len(self.parts)
+        row_scores = np.zeros((*starts.shape, n_rows))
+        of_copies = row_scores if copies == 1 else np.zeros((*starts.shape, copies * n_rows))
         found: list[tuple[Floats, Floats, Floats]] = []
-        for noise in draws:
-            fits = np.empty((0, starts.shape[1])), np.empty((0, *design.metric.shape)), np.empty(0)
-            if in_kernel:
-                shared = amounts, starts, design.metric, _TOLERANCE, row_scores
+        for noise, normals in draws:
+            fits = np.empty((0, starts.shape[1])), np.empty((0, *metric.shape)), np.empty(0)
+            if self._stacked is not None:
+                shared = amounts, starts, metric, _TOLERANCE, of_copies
                 columns = np.array(study.plain_columns, np.intp)
-                fits = _kernels.refits.refit(design.rows, columns, noise, *shared)
+                stacked = np.hstack([*noise] * (copies // len(noise)))
+                fits = _kernels.refits.refit(self._stacked, columns, stacked, *shared)
             for k in range(len(fits[0]), len(amounts)):
-                slow = self._slowly(amounts[k] * noise, starts[k])
+                slow = self._fit(self._versions(k, amounts[k] * noise, normals), starts[k])
                 row_scores[k] += slow.row_scores[0]
                 a, b, c = (
                     np.concatenate([old, new[0]]) for old, new in zip(fits, slow, strict=False)
@@ -99,55 +87,135 @@ class Refitter:
             mean = starts if len(found) % 2 == 0 else (fits[0] + found[-1][0]) / 2
             found.append(fits)
             starts = mean if len(found) > 1 else fits[0]
+        if copies > 1:
+            weighted = of_copies * np.concatenate([np.asarray(part.share) for part in self.parts])
+            row_scores += weighted.reshape(*starts.shape, copies, n_rows).sum(axis=2)
         thetas, jacobians, squares = (
             np.stack(arrays, axis=1) for arrays in zip(*found, strict=True)
         )
         return Fits(thetas, jacobians, squares, row_scores)
 
-    def _slowly(self, noise: Floats, start: Floats) -> Fits:
-        regression = self.part.regression
-        noisy = enumerate(
-            values + shift for values, shift in zip(self.part.readings, noise, strict=True)
+    def by_quadrature(self, roots: Sequence[Floats], near: Floats, workers: Workers) -> Fits:
+        """The root of the score averaged over the noise: the draws' mean, as n grows."""
+        size, each = len(self.error.models), []
+        if size not in _NODES_PER_VARIABLE:
+            raise ValueError(
+                f"SIMEX by quadrature takes at most 5 error-prone covariates, not {size}."
+            )
+        nodes, along_one = normal_rule(_NODES_PER_VARIABLE[size])
+        unit = np.array(list(product(nodes, repeat=size))).T
+        weights = np.prod(list(product(along_one, repeat=size)), axis=1)
+        for k, amount in enumerate(np.sqrt(self.lambdas)):
+            if self.error.rates:
+                versions = [
+                    (columns, weight * np.asarray(share))
+                    for node, weight in zip(amount * unit.T, weights, strict=True)
+                    for columns, share in self._versions(k, np.einsum("cjki,k->cji", roots, node))
+                ]
+                each.append(self._fit(versions, near))
+            else:
+                equation = _averaged(self.parts[0], amount * roots[0], unit, weights)
+                each.append(self._solve(equation, near, workers))
+            near = each[-1].thetas[0, 0]
+        return Fits(*(np.concatenate(arrays) for arrays in zip(*each, strict=True)))
+
+    @cached_property
+    def _stacked(self) -> Rows | None:
+        """A copy of the rows for each level, if the kernel can refit them."""
+        study, each = self.start.study, [part.regression.design.rows for part in self.parts]
+        in_kernel = bool(study.plain_columns) and self.start.design.user is None
+        if not in_kernel or dispersion.is_estimated(study):
+            return None
+        if len(each) == 1:
+            return each[0]
+        if self.redraws or self.error.rates_vary_with_truth:
+            return None
+        return each[0]._replace(
+            columns=tuple(map(np.concatenate, zip(*(rows.columns for rows in each), strict=True))),
+            **{
+                name: np.concatenate([getattr(rows, name) for rows in each])
+                for name in ("outcome", "trials", "weights", "offset")
+                if getattr(each[0], name) is not None
+            },
         )
-        columns = columns_of(regression.study, [regression.domain.inside(*item) for item in noisy])
-        return single_fit(regression.design.with_rows(columns=columns), self.part, start)
 
+    @cached_property
+    def _chances(self) -> dict[int | None, Floats]:
+        amounts = [(None, 0.0), *enumerate(self.lambdas)]
+        n_rows = self.start.study.units.n_rows
+        return {k: redrawing.chances(self.error, n_rows, amount) for k, amount in amounts}
 
-def by_quadrature(
-    part: Part, root: Floats, lambdas: Floats, start: Floats, workers: Workers
-) -> Fits:
-    """The root of the score averaged over the noise, which the draws' mean tends to as n grows."""
-    size, study = len(root), part.regression.study
-    if size not in _NODES_PER_VARIABLE:
-        raise ValueError(f"SIMEX by quadrature takes at most 5 error-prone covariates, not {size}.")
-    nodes, weights = normal_rule(_NODES_PER_VARIABLE[size])
-    # The first point takes away the score at the reading, which a cloud is added to.
-    unit = np.array([[0.0] * size, *product(nodes, repeat=size)]).T
-    signed = np.array([-1, *np.prod(list(product(weights, repeat=size)), axis=1)])
-    blocks, each = cloud_blocks(study.units.n_rows, len(signed)), []
-    scale = part.regression.design.rows.dispersion
-    for amount in np.sqrt(lambdas):
+    def _versions(
+        self, k: int | None, noise: Floats, normals: Floats | None = None
+    ) -> list[Version]:
+        """At amount k. Without ``normals`` to draw the levels by, they get their chances."""
+        rows, versions = np.arange(self.start.study.units.n_rows), []
+        for level, part in enumerate(self.parts):
+            regression, share = part.regression, part.share
+            columns = regression.design.rows.columns
+            shifts = zip(part.readings, noise[level % len(noise)], strict=True)
+            noisy = [regression.domain.inside(j, a + b) for j, (a, b) in enumerate(shifts)]
+            if noisy and k is not None:
+                columns = columns_of(regression.study, noisy)
+            if self.redraws:
+                share = self._chances[k][level]
+            elif self.error.rates_vary_with_truth:
+                share = self.error.level_shares(rows, noisy)[level]
+            versions.append((columns, share))
+        if normals is None or not self.redraws:
+            return versions
+        levels, study = redrawing.drawn_levels(self._chances[k], normals), self.start.study
+        picked: list[Column] = list(versions[0][0])
+        for j in np.flatnonzero(study.on_levels):
+            picked[j] = np.array([columns[j] for columns, _ in versions])[levels, rows]
+        return [(tuple(picked), None)]
 
-        def cloud(block: Block, amount: float = amount) -> Cloud:
-            centres = np.array([values[block.rows, None] for values in part.readings], np.float64)
-            its_root = root if root.shape[2] == 1 else root[:, :, block.rows]
-            points = centres + amount * np.einsum("jki,kg->jig", its_root, unit)
-            count = block.stop - block.start
-            return Cloud(Points(points), np.arange(count), np.tile(signed, (count, 1)))
+    def _fit(self, versions: list[Version], near: Floats) -> Fits:
+        design = self.start.design
+        if len(versions) > 1:
+            return self._solve(
+                lambda scale: mixed_equation(design.with_rows(dispersion=scale), versions),
+                near,
+                Workers(),
+            )
+        design = design.with_rows(columns=versions[0][0])
+        theta, design = maximum_likelihood(design, self.start.study, Workers(), near)
+        return self._as_fits(PlainEquation(design), theta, design.rows.dispersion)
 
-        def equation(scale: float) -> Equation:
-            return CloudEquation(part.regression.with_dispersion(scale), cloud, blocks)
+    def _solve(self, equation: Callable[[float], Equation], near: Floats, workers: Workers) -> Fits:
+        study, design = self.start.study, self.start.design
 
         def solve(scale: float, near: Floats) -> Floats:
             try:
-                return maximise(equation(scale), near, part.regression.design.metric, workers)
+                return maximise(equation(scale), near, design.metric, workers)
             except NoMaximum:
                 raise ConvergenceError("The model has no finite fit with noise added.") from None
 
-        start = solve(scale, start)
+        theta, scale = solve(design.rows.dispersion, near), design.rows.dispersion
         if dispersion.is_estimated(study):
-            start, scale = dispersion.profile(study, equation, solve, start, scale, workers)
-        each.append(
-            _as_fits(equation(scale), start, part.regression.with_dispersion(scale).design, part)
+            theta, scale = dispersion.profile(study, equation, solve, theta, scale, workers)
+        return self._as_fits(equation(scale), theta, scale)
+
+    def _as_fits(self, equation: Equation, theta: Floats, scale: float) -> Fits:
+        study = self.start.study
+        sums, scores = sums_and_rows(equation, theta, study.units.n_rows)
+        squares = scale if dispersion.is_estimated(study) else sums.squares
+        return Fits(
+            theta[None, None], sums.jacobian[None, None], np.array([[squares]]), scores[None]
         )
-    return _stacked(each)
+
+
+def _averaged(
+    part: Part, root: Floats, unit: Floats, weights: Floats
+) -> Callable[[float], Equation]:
+    # The first point takes away the score at the reading, which a cloud is added to.
+    unit, signed = np.pad(unit, [(0, 0), (1, 0)]), np.append(-1, weights)
+    blocks = cloud_blocks(len(part.readings[0]), len(signed))
+
+    def cloud(block: Block) -> Cloud:
+        centres = np.array([values[block.rows, None] for values in part.readings], np.float64)
+        its_root = root if root.shape[2] == 1 else root[:, :, block.rows]
+        points, count = centres + np.einsum("jki,kg->jig", its_root, unit), block.stop - block.start
+        return Cloud(Points(points), np.arange(count), np.tile(signed, (count, 1)))
+
+    return lambda scale: CloudEquation(part.regression.with_dispersion(scale), cloud, blocks)

@@ -13,6 +13,12 @@ DEGREES = {"linear": 1, "quadratic": 2, "rational": 2}
 _MOST_BEND = 0.95
 
 
+class Curve(NamedTuple):
+    lambdas: Floats
+    estimates: Floats  # a row for each
+    extrapolant: str
+
+
 class Extrapolation(NamedTuple):
     values: Floats
     weights: Floats  # the derivative of each value in its own curve: (lambda, coefficient)

@@ -13,17 +13,19 @@ from mecore._inference.seeds import Seed, entropy_of
 from mecore._measurement.joint import JointError
 from mecore._measurement.reliability import likely_truths
 from mecore._measurement.report import describe
-from mecore._methods.base import Estimate, Method
-from mecore._methods.correction import Part, Start, start_correction
+from mecore._methods.base import Estimate, Method, check_choice, check_count
+from mecore._methods.correction import Start, start_by_inverse, start_correction
 from mecore._methods.outcome import dispersion
 from mecore._methods.simex import noise
-from mecore._methods.simex.curves import Fits, Refitter, by_quadrature, single_fit
+from mecore._methods.simex.curves import Fits, Refitter
 from mecore._methods.simex.extrapolation import (
     DEGREES,
+    Curve,
     extrapolate,
     jackknife_covariance,
     polynomial_weights,
 )
+from mecore._methods.simex.redrawing import check_redrawable
 from mecore._study import Study
 from mecore._types import Floats
 
@@ -55,6 +57,10 @@ class SIMEX(Method):
         Build the noise from each row's own replicates (Devanarayan and Stefanski 2002).
     quadrature : bool
         Integrate over the noise and draw none. The result is then free of `rng`.
+    misclassification : {"auto", "augmented", "mc"}
+        ``"augmented"`` undoes it in every refit by the corrected score (Yi et al. 2015). ``"mc"``
+        adds more of it, as it does noise (MC-SIMEX). ``"auto"`` is the first if there is a
+        continuous error too, and otherwise the second.
 
     Examples
     --------
@@ -73,18 +79,14 @@ class SIMEX(Method):
     variance: Literal["asymptotic", "jackknife"] = "asymptotic"
     empirical: bool = False
     quadrature: bool = False
+    misclassification: Literal["auto", "augmented", "mc"] = "auto"
 
     _name = "simex"
 
     def __post_init__(self) -> None:
-        if self.extrapolant not in DEGREES:
-            raise ValueError(
-                f"extrapolant must be one of {list(DEGREES)}, not {self.extrapolant!r}."
-            )
-        if self.variance not in ("asymptotic", "jackknife"):
-            raise ValueError(
-                f"variance must be 'asymptotic' or 'jackknife', not {self.variance!r}."
-            )
+        check_choice("extrapolant", self.extrapolant, *DEGREES)
+        check_choice("variance", self.variance, "asymptotic", "jackknife")
+        check_choice("misclassification", self.misclassification, "auto", "augmented", "mc")
         given = np.unique(np.asarray(self.lambdas, dtype=np.float64))
         lambdas, least = given[given != 0], DEGREES[self.extrapolant]
         if not (
@@ -95,8 +97,7 @@ class SIMEX(Method):
                 f"100, not {self.lambdas!r}."
             )
         object.__setattr__(self, "lambdas", tuple(lambdas.tolist()))
-        if not isinstance(self.n_draws, int | np.integer) or not 2 <= self.n_draws <= _MOST_DRAWS:
-            raise ValueError(f"n_draws must be from 2 to {_MOST_DRAWS:,}, not {self.n_draws!r}.")
+        check_count("n_draws", self.n_draws, 2, _MOST_DRAWS)
         if self.quadrature and (self.empirical or self.variance == "jackknife"):
             raise ValueError(
                 "quadrature=True draws nothing, so it has no empirical form or jackknife."
@@ -108,11 +109,18 @@ class SIMEX(Method):
             raise ValueError(
                 "The jackknife takes no weights or clusters. Use variance='asymptotic'."
             )
-        start, entropy = start_correction(study, workers), entropy_of(rng)
+        redraws = self._redraws(study)
+        if jackknife and study.misclassified and not redraws:
+            raise ValueError("Augmented SIMEX has no jackknife. Use variance='asymptotic'.")
+        start = (start_correction if redraws else start_by_inverse)(study, workers)
+        entropy = entropy_of(rng)
+        if redraws:
+            check_redrawable(study, start.fitted.error, self.lambdas)
         design, lambdas = start.design, np.array([0, *self.lambdas])
         at_zero, noisy = self._curve(start, start.fitted.error, entropy, self.n_draws, workers)
         curve = np.array([design.params(theta) for theta in _means(at_zero.thetas, noisy.thetas)])
-        essential = np.ones(len(study.names), bool) if design.user else study.terms.on_truth
+        prone = study.terms.on_truth | (study.on_levels & redraws)
+        essential = np.ones(len(study.names), bool) if design.user else prone
         params, weights = extrapolate(lambdas, curve, self.extrapolant, study.names, essential)
 
         first_stage = None
@@ -140,26 +148,48 @@ class SIMEX(Method):
         )
         assumption = f"The estimate is a {self.extrapolant} function of the error variance."
         reports = describe(study, start.fitted, start.reliabilities)
-        known = asdict(self), reports, start.naive, (assumption,)
+        known = (
+            asdict(self),
+            reports,
+            start.naive,
+            (assumption,),
+            Curve(lambdas, curve, self.extrapolant),
+        )
         return Estimate(self._name, params, covariance, scale, *known)
 
+    def _redraws(self, study: Study) -> bool:
+        by_default = self.misclassification == "auto" and not study.error_prone
+        return bool(study.misclassified) and (by_default or self.misclassification == "mc")
+
     def _curve(
-        self, start: Start, error: JointError, entropy: list[int], n_draws: int, workers: Workers
+        self,
+        start: Start,
+        error: JointError,
+        entropy: list[int],
+        n_draws: int,
+        workers: Workers,
+        smooth: bool = False,
     ) -> tuple[Fits, Fits]:
-        """The fit without noise, and those with it."""
-        study, part, lambdas = start.study, _part(start, error), np.array(self.lambdas)
-        at_zero = single_fit(part.regression.design, part, start.theta)
+        """The fit without noise, and those with it. ``smooth`` averages over redrawn levels."""
+        study, truths = start.study, truths_for(start, error)
+        refitter = Refitter(
+            start, error.taking_truth(), np.array(self.lambdas), self._redraws(study)
+        )
+        at_zero = refitter.without_noise()
         theta = at_zero.thetas[0, 0]
-        if self.quadrature:
-            root = noise.noise_root(part.error, truths_for(start, error))
-            return at_zero, by_quadrature(part, root, lambdas, theta, workers)
-        source = self._noise(study, part.error, truths_for(start, error))
-        refitter = Refitter(part, lambdas)
+        errors = [
+            part.error for part in refitter.parts[: None if study.error_depends_on_levels else 1]
+        ]
+        drawn = refitter.redraws and not smooth
+        if self.quadrature or not (study.error_prone or drawn):
+            roots = [noise.noise_root(its_error, truths) for its_error in errors]
+            return at_zero, refitter.by_quadrature(roots, theta, workers)
+        sources = [self._noise(study, its_error, truths) for its_error in errors]
 
         def task(index: int, starts: Floats) -> Fits:
-            return refitter.fits(noise.draws_of(source, entropy, index, n_draws), starts)
+            return refitter.fits(noise.draws_of(sources, drawn, entropy, index, n_draws), starts)
 
-        first = task(0, np.tile(theta, (len(lambdas), 1)))
+        first = task(0, np.tile(theta, (len(self.lambdas), 1)))
         near, later = first.thetas.mean(axis=1), range(1, noise.count_tasks(n_draws))
         return at_zero, reduce(
             Fits.joined, workers.map(lambda index: task(index, near), later), first
@@ -168,11 +198,9 @@ class SIMEX(Method):
     def _noise(
         self, study: Study, error: JointError, truths: dict[str, Floats] | None
     ) -> noise.Noise:
-        return (
-            noise.contrast_noise(study, error)
-            if self.empirical
-            else noise.normal_noise(error, truths)
-        )
+        if self.empirical and error.models:
+            return noise.contrast_noise(study, error)
+        return noise.normal_noise(error, study.units.n_rows, truths)
 
     def _slopes(
         self, start: Start, stage: FirstStage, entropy: list[int], workers: Workers
@@ -181,7 +209,8 @@ class SIMEX(Method):
         n_draws = min(self.n_draws, noise.DRAWS_PER_TASK)
 
         def curve_at(parameters: Floats) -> Floats:
-            fits = self._curve(start, start.fitted.error_at(parameters), entropy, n_draws, workers)
+            error = start.fitted.error_at(parameters)
+            fits = self._curve(start, error, entropy, n_draws, workers, smooth=True)
             return _means(fits[0].thetas, fits[1].thetas)
 
         return stage.slopes(
@@ -193,12 +222,6 @@ def truths_for(start: Start, error: JointError) -> dict[str, Floats] | None:
     if not error.varies_with_truth:
         return None
     return likely_truths(error, start.study.units, start.readings, start.spread)
-
-
-def _part(start: Start, error: JointError) -> Part:
-    """Rows that were chosen for validation by their measurement are treated like the rest."""
-    taken = [variable.main.selection is None for variable in start.study.error_prone]
-    return start.part(error.taking_truth(taken), None)
 
 
 def _means(at_zero: Floats, noisy: Floats) -> Floats:

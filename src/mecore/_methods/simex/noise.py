@@ -1,7 +1,7 @@
 """Draws of noise that is like the measurement error."""
 
-from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,16 +14,23 @@ Noise: TypeAlias = Callable[[np.random.Generator], Floats]
 DRAWS_PER_TASK = 10
 
 
+class Draw(NamedTuple):
+    noise: Floats  # (true level or all, variable, row)
+    normals: Floats | None  # to misclassify the rows by
+
+
 def noise_root(error: JointError, truths: dict[str, Floats] | None) -> Floats:
     """Matrices that turn independent noise into the error's: (variable, source, row or all)."""
+    if not error.models:
+        return np.zeros((0, 0, 1))
     n_rows = len(error.models[0].sample.mean)
     rows = np.arange(n_rows if error.patterns() or truths else 1)
     root = error.sd(rows, truths)[:, :, None] * mixing_matrix(error.correlation(rows))
     return np.ascontiguousarray(root.transpose(1, 2, 0))
 
 
-def normal_noise(error: JointError, truths: dict[str, Floats] | None) -> Noise:
-    root, shape = noise_root(error, truths), (len(error.models), len(error.models[0].sample.mean))
+def normal_noise(error: JointError, n_rows: int, truths: dict[str, Floats] | None) -> Noise:
+    root, shape = noise_root(error, truths), (len(error.models), n_rows)
     if shape[0] == 1:
         return lambda rng: root[0] * rng.standard_normal(shape)
     return lambda rng: (root * rng.standard_normal(shape)).sum(axis=1)
@@ -60,12 +67,17 @@ def contrast_noise(study: Study, error: JointError) -> Noise:
     return draw
 
 
-def draws_of(noise: Noise, entropy: list[int], task: int, n_draws: int) -> Iterator[Floats]:
+def draws_of(
+    sources: Sequence[Noise], with_normals: bool, entropy: list[int], task: int, n_draws: int
+) -> Iterator[Draw]:
     """One task's share. A draw is followed by its negative, which cancels most of its noise."""
-    rng, draw = np.random.default_rng([*entropy, task]), np.empty(0)
-    for index in range(min(DRAWS_PER_TASK, n_draws - task * DRAWS_PER_TASK)):
-        draw = -draw if index % 2 else noise(rng)
-        yield draw
+    rng, left = np.random.default_rng([*entropy, task]), n_draws - task * DRAWS_PER_TASK
+    for index in range(0, min(DRAWS_PER_TASK, left), 2):
+        noise = np.array([source(rng) for source in sources])
+        normals = rng.standard_normal(noise.shape[2]) if with_normals else None
+        yield Draw(noise, normals)
+        if index + 1 < left:
+            yield Draw(-noise, None if normals is None else -normals)
 
 
 def count_tasks(n_draws: int) -> int:

@@ -13,8 +13,8 @@ from mecore._measurement.reliability import assess, likely_truths, spread_of
 from mecore._measurement.report import describe
 from mecore._measurement.stage import fit_errors
 from mecore._methods.base import Estimate
-from mecore._methods.simex import noise
-from mecore._methods.simex.extrapolation import extrapolate, jackknife_covariance
+from mecore._methods.simex import noise, redrawing
+from mecore._methods.simex.extrapolation import Curve, extrapolate, jackknife_covariance
 from mecore._methods.simex.method import SIMEX, STEP_IN_STANDARD_ERRORS
 from mecore._study import Study
 from mecore._types import Floats
@@ -26,7 +26,7 @@ class Fit(NamedTuple):
     covariance: Floats | None
 
 
-# From values with a row for each error-prone variable.
+# From a row of values for each error-prone variable, then one of levels for each misclassified one.
 Fitter: TypeAlias = Callable[[Floats], Fit]
 
 
@@ -38,7 +38,9 @@ def wrap(
     readings, lambdas = fitted.error.readings(), np.array([0, *options.lambdas])
     spread = spread_of(study, readings, workers)
     reports = describe(study, fitted, assess(study, fitted.error, readings, spread))
-    naive = fitter(np.array([variable.main.mean for variable in study.error_prone], np.float64))
+    naive, n_rows = fitter(as_measured(study)), study.units.n_rows
+    if study.misclassified:
+        redrawing.check_redrawable(study, fitted.error, options.lambdas)
 
     def checked(values: Floats) -> Fit:
         fit = fitter(values)
@@ -51,20 +53,28 @@ def wrap(
         truths = (
             likely_truths(error, study.units, readings, spread) if error.varies_with_truth else None
         )
-        error = error.taking_truth([v.main.selection is None for v in study.error_prone])
-        centre, source = (
-            np.array(error.readings(), np.float64),
-            options._noise(study, error, truths),
-        )
+        error = error.taking_truth()
+        centre = np.array(error.readings(), np.float64).reshape(-1, n_rows)
+        sources = [options._noise(study, error, truths)]
+        chances = [redrawing.chances(error, n_rows, amount) for amount in lambdas]
+        shape = [len(variable.labels) for variable in study.misclassified]
+
+        def fit(k: int, draw: noise.Draw) -> Fit:
+            values = centre + np.sqrt(lambdas[k]) * draw.noise[0]
+            if draw.normals is None:
+                return checked(values)
+            levels = np.unravel_index(redrawing.drawn_levels(chances[k], draw.normals), shape)
+            return checked(np.vstack([values, *levels]))
 
         def task(index: int) -> list[list[Fit]]:
-            draws = noise.draws_of(source, entropy, index, n_draws)
-            return [[checked(centre + a * draw) for a in np.sqrt(lambdas[1:])] for draw in draws]
+            draws = noise.draws_of(sources, bool(shape), entropy, index, n_draws)
+            return [[fit(k, draw) for k in range(1, len(lambdas))] for draw in draws]
 
         by_draw = [
             fits for part in workers.map(task, range(noise.count_tasks(n_draws))) for fits in part
         ]
-        return [[checked(centre)], *map(list, zip(*by_draw, strict=True))]
+        nothing = noise.Draw(np.zeros(1), np.zeros(n_rows) if shape else None)
+        return [[fit(0, nothing)], *map(list, zip(*by_draw, strict=True))]
 
     def curve_of(fits: list[list[Fit]]) -> Floats:
         return np.array([np.mean([fit.params for fit in each], axis=0) for each in fits])
@@ -82,21 +92,34 @@ def wrap(
         ]
         covariance = jackknife_covariance(lambdas, np.array(covariances), options.extrapolant)
         if (stage := fitted.stage) is not None:
-            few = min(options.n_draws, noise.DRAWS_PER_TASK)
+            # Redrawn levels jump, so their differences need a long step and more draws.
+            few = min(options.n_draws, noise.DRAWS_PER_TASK * (4 if study.misclassified else 1))
             slopes = stage.slopes(
                 lambda at: curve_of(fits_under(fitted.error_at(at), few)),
-                STEP_IN_STANDARD_ERRORS,
+                1.0 if study.misclassified else STEP_IN_STANDARD_ERRORS,
                 weights.shape,
             )
             gradient = np.einsum("lj,ljm->jm", weights, slopes)
             covariance += gradient @ stage.covariance @ gradient.T
     assumption = f"The estimate is a {options.extrapolant} function of the error variance."
     uncorrected = Estimate("naive", naive.params, naive.covariance, 1.0)
-    known = asdict(options), reports, uncorrected, (assumption,)
+    known = (
+        asdict(options),
+        reports,
+        uncorrected,
+        (assumption,),
+        Curve(lambdas, curve_of(fits), options.extrapolant),
+    )
     return naive.names, Estimate(options._name, params, covariance, 1.0, *known)
+
+
+def as_measured(study: Study) -> Floats:
+    readings = [variable.main.mean for variable in study.error_prone]
+    return np.array([*readings, *(v.main.recorded for v in study.misclassified)], np.float64)
 
 
 def _essential(names: tuple[str, ...], study: Study) -> np.ndarray:
     """The error-prone variables' coefficients, or all if their names do not show which they are."""
-    named = np.array([name in study.terms.truth_names for name in names])
+    prone = {*study.terms.truth_names, *(variable.name for variable in study.misclassified)}
+    named = np.array([name in prone for name in names])
     return named if named.any() else ~named

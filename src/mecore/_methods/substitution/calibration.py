@@ -1,7 +1,7 @@
 """Regression calibration."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -9,8 +9,15 @@ import numpy as np
 from mecore._exceptions import Inapplicable, warn
 from mecore._inference.blocks import Workers
 from mecore._inference.seeds import Seed
+from mecore._measurement.reliability import assess
+from mecore._measurement.report import describe
+from mecore._measurement.specs import estimates_mean, estimates_variance
 from mecore._methods.base import Estimate, Method
+from mecore._methods.correction import Start, start_by_inverse
+from mecore._methods.exact import CorrectedScore
+from mecore._methods.latent.law import FittedLaw, law_from_readings, law_from_truths
 from mecore._methods.substitution import validated
+from mecore._methods.substitution.augmented import fit_augmented
 from mecore._methods.substitution.batches import linear_refits
 from mecore._methods.substitution.fitting import (
     Readings,
@@ -32,7 +39,8 @@ class Calibration(Method):
     """Regression calibration: each true value is replaced by its prediction from the measurements.
 
     Slopes are consistent in linear regression and approximate in other families. The error must
-    not depend on the outcome.
+    not depend on the outcome. With a misclassified covariate too, each true level gets its own
+    prediction in the corrected score (augmented calibration).
 
     Parameters
     ----------
@@ -77,8 +85,24 @@ class Calibration(Method):
             raise ValueError("controls and fuller apply only to source='error_model'.")
 
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
-        substitution = self._substitution(study, workers)
-        fit, naive = fit_substitutes(study, substitution, workers)
+        if study.misclassified and not study.error_prone:
+            note = "With no continuous error to calibrate, this is the exact corrected score."
+            return replace(
+                CorrectedScore()._fit(study, workers, rng), method=self._name, assumptions=(note,)
+            )
+        if study.misclassified:
+            start, law = self._augmented(study, workers)
+            fit, naive = fit_augmented(start, law, self.keep_validated, workers), start.naive
+            reports, regresses = (
+                describe(study, start.fitted, start.reliabilities),
+                law.is_validated,
+            )
+        else:
+            substitution, regresses = self._substitution(study, workers), self._regresses(study)
+            (fit, naive), reports = (
+                fit_substitutes(study, substitution, workers),
+                substitution.reports,
+            )
         assumptions = ["A true value's mean is linear in its readings and the exact covariates."]
         if isinstance(study.family, _UserFamily):
             warn(
@@ -93,13 +117,28 @@ class Calibration(Method):
             )
         if study.family._pearson:
             assumptions.append("The dispersion includes what the measurements leave unknown.")
-        options = asdict(self) | {
-            "source": "regression" if self._regresses(study) else "error_model"
-        }
-        return Estimate(self._name, *fit, options, substitution.reports, naive, tuple(assumptions))
+        options = asdict(self) | {"source": "regression" if regresses else "error_model"}
+        return Estimate(self._name, *fit, options, reports, naive, tuple(assumptions))
+
+    def _augmented(self, study: Study, workers: Workers) -> tuple[Start, FittedLaw]:
+        _refuse_differential(study)
+        if self.controls or self.fuller:
+            raise ValueError("controls and fuller do not apply with a misclassified covariate.")
+        specs = [variable.spec for variable in study.error_prone]
+        stated = not all(estimates_variance(spec) or estimates_mean(spec) for spec in specs)
+        # Shares that depend on the true values cannot be had from the readings.
+        needed = self.source == "regression" or bool(study.rates_on(study.terms.truth_names))
+        start = start_by_inverse(study, workers, refuse=False)
+        if needed or (self.source == "auto" and not stated):
+            if not isinstance(law := law_from_truths(start, levels=False, readings=True), str):
+                return start, law
+            if needed:
+                raise ValueError(f"Calibration by regression is not possible: {law}.")
+        assess(study, start.fitted.error, start.readings, start.spread)
+        return start, law_from_readings(start, levels=False)
 
     def _batch_refits(self, study: Study) -> Callable[[Floats, Floats | None], Floats] | None:
-        if self.controls or self.fuller:
+        if self.controls or self.fuller or study.misclassified:
             return None
         return linear_refits(study, self._regresses(study), self.keep_validated)
 
@@ -112,11 +151,7 @@ class Calibration(Method):
 
     def _substitution(self, study: Study, workers: Workers) -> Substitution:
         study.require_errors()
-        if names := study.differential():
-            raise Inapplicable(
-                f"The error in {names[0]!r} depends on the outcome, and calibration cannot correct "
-                "that. The methods 'reconstruction', 'recs' and 'simex' can."
-            )
+        _refuse_differential(study)
         if self._regresses(study):
             return validated.by_regression(study, self.keep_validated)
         given = Given.of(conditioning_columns(study), study.units.weights, self._rows(study))
@@ -148,3 +183,11 @@ class Calibration(Method):
         if rows.sum() <= len(study.columns):
             raise ValueError(f"There are only {rows.sum()} controls, too few to calibrate on.")
         return rows
+
+
+def _refuse_differential(study: Study) -> None:
+    if names := study.differential():
+        raise Inapplicable(
+            f"The error in {names[0]!r} depends on the outcome, and calibration cannot correct "
+            "that. The methods 'reconstruction', 'recs' and 'simex' can."
+        )

@@ -70,14 +70,11 @@ def from_error_model(
     columns = fitted.error.readings()
     spread = spread_of(study, columns, workers)
     reports = describe(study, fitted, assess(study, fitted.error, columns, spread, refuse))
-    # Rows that were chosen for their measurement or outcome would distort the moments.
-    take = [keep_validated and variable.main.selection is None for variable in study.error_prone]
 
     def readings_under(error: JointError) -> Readings:
         truths = likely_truths(error, units, columns, spread) if error.varies_with_truth else None
-        error = error.taking_truth(take)
-        rows = np.arange(units.n_rows if error.patterns() else 1)
-        noise = error.mean_covariance(truths, units.weights) if truths else error.covariance(rows)
+        error = error.taking_truth() if keep_validated else error
+        noise = error.noise(units, truths)
         counts = np.zeros(units.n_rows)
         for model in fitted.error.models:
             counts += (1 if model.counts is None else model.counts) / len(error.models)
@@ -106,7 +103,7 @@ def fit_substitutes(
     """The coefficients, covariance and dispersion, and the naive fit."""
     naive = fit_naive(standardise(study, workers), study, workers)[2]
     substitutes = substitution.at(substitution.estimate)
-    columns_for = _column_builder(study, substitutes)
+    columns_for = column_builder(study, substitutes)
     design = standardise(study, workers, columns=columns_for(substitutes))
     theta, design = maximum_likelihood(design, study, workers)
 
@@ -125,9 +122,7 @@ def is_linear(study: Study) -> bool:
     return features is not None and features.linear
 
 
-def _column_builder(
-    study: Study, first: Substitutes
-) -> Callable[[Substitutes], tuple[Column, ...]]:
+def column_builder(study: Study, first: Substitutes) -> Callable[[Substitutes], tuple[Column, ...]]:
     """With a variance, a nonlinear term gets its mean over normal true values."""
     if is_linear(study):
         return lambda substitutes: columns_of(study, list(substitutes.values.T))

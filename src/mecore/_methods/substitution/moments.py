@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from mecore._exceptions import warn
+from mecore._methods.outcome.orthonormal import orthonormal
 from mecore._types import Column, Floats, Mask
 
 Fuller: TypeAlias = bool | Literal["published"]
@@ -43,15 +44,8 @@ class Given:
     @classmethod
     def of(cls, columns: Sequence[Column], weights: Column | None, used: Mask) -> "Given":
         in_use = np.where(used, 1.0 if weights is None else weights, 0).astype(np.float64)
-        share = in_use / in_use.sum()
-        matrix = np.array(columns, dtype=np.float64).reshape(len(columns), len(used)).T
-        matrix -= matrix[used.argmax()]
-        matrix -= share @ matrix
-        sd = np.sqrt(share @ matrix**2)
-        matrix = matrix[:, sd > 0] / sd[sd > 0]
-        values, vectors = np.linalg.eigh(matrix.T * share @ matrix)
-        matrix = matrix @ (vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11]))
-        return cls(np.column_stack([np.ones(len(used)), matrix]), in_use, used)
+        matrix = np.array(columns, dtype=np.float64).reshape(len(columns), len(used))
+        return cls(orthonormal(matrix, in_use).T, in_use, used)
 
     def weighted_by_counts(self, readings: Floats, noise: Floats, counts: Floats) -> Moments:
         """The analysis-of-variance estimates of Carroll, Ruppert and Stefanski (1995)."""

@@ -85,6 +85,7 @@ class Reconstruction(Method):
     ) -> Substitution:
         """``outcome`` has any columns of the outcome that are not among the study's exact ones."""
         study.require_errors()
+        study.refuse_misclassification("Moment reconstruction")
         if self.covariance == "pooled":
             classes = {"": np.ones(study.units.n_rows, dtype=bool)}
         elif classes is None:

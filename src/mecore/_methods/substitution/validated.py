@@ -106,12 +106,7 @@ def by_regression(study: Study, keep_validated: bool) -> Substitution:
         values = design[:n_rows] @ parameters[: coef.size].reshape(coef.shape)
         matrix = np.empty((1, size, size))
         matrix[0, a, b] = matrix[0, b, a] = parameters[coef.size :]
-        if known is None:
-            return Substitutes(values, matrix)
-        open_ = np.isnan(known)
-        return Substitutes(
-            np.where(open_, values, known), matrix * open_[:, None] * open_[:, :, None]
-        )
+        return with_truths(Substitutes(values, matrix), known)
 
     reports = []
     for j, variable in enumerate(study.error_prone):
@@ -125,6 +120,14 @@ def by_regression(study: Study, keep_validated: bool) -> Substitution:
         shares = (part / (part + unexplained) for part in (by_all, by_readings))
         reports.append(describe_calibration(variable, parameters, Reliability(*shares)))
     return Substitution(at, [part], tuple(reports))
+
+
+def with_truths(substitutes: Substitutes, known: Floats | None) -> Substitutes:
+    if known is None:
+        return substitutes
+    open_ = np.isnan(known)
+    variance = np.asarray(substitutes.variance) * open_[:, None] * open_[:, :, None]
+    return Substitutes(np.where(open_, substitutes.values, known), variance)
 
 
 def kept_truths(study: Study, keep_validated: bool) -> Floats | None:

@@ -1,0 +1,88 @@
+"""A stated misclassification matrix, in the order of the levels that the data have."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mecore._exceptions import warn
+from mecore._frontends.values import NO_AND_YES
+from mecore._types import Floats
+
+_ROUNDING = 0.011  # of published rates
+_ABSENT_AND_PRESENT = [
+    *NO_AND_YES,
+    *[("negative", "positive"), ("neg", "pos"), ("-", "+"), ("absent", "present")],
+    *[("unexposed", "exposed"), ("control", "case"), ("never", "ever"), ("untreated", "treated")],
+]
+
+
+def position_of(label: Any, labels: Sequence[Any]) -> int | None:
+    """By value, or else as text, since the header of a CSV file turns 1 into "1"."""
+    for same in (lambda item: item == label, lambda item: _as_text(item) == _as_text(label)):
+        if found := [j for j, item in enumerate(labels) if same(item)]:
+            return found[0]
+    return None
+
+
+def _as_text(label: Any) -> str:
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label).strip()
+
+
+def ordered_matrix(given: Any, name: str, labels: Sequence[Any]) -> Floats:
+    what = f"The matrix of {name!r}"
+    found = f"The data have the levels {list(labels)}"
+    sides = None
+    if hasattr(given, "loc"):
+        sides, given = (list(given.index), list(given.columns)), given.to_numpy()
+        if all(side == list(range(len(side))) for side in sides) and set(labels) != {*sides[0]}:
+            sides = None  # pandas's own numbering
+    elif isinstance(given, Mapping) and all(isinstance(row, Mapping) for row in given.values()):
+        sides = list(given), list(dict.fromkeys(key for row in given.values() for key in row))
+        given = [[row.get(key, 0) for key in sides[1]] for row in given.values()]
+    try:
+        matrix = np.array(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"{what} must be numbers, a DataFrame or a dict of dicts.") from None
+    if sides is not None:
+        order = [[position_of(label, side) for label in labels] for side in sides]
+        if any(None in at or len(at) != len(side) for at, side in zip(order, sides, strict=True)):
+            raise ValueError(f"{what} has the rows {sides[0]} and the columns {sides[1]}. {found}.")
+        matrix = matrix[np.ix_(*np.array(order))]
+    if matrix.shape != (len(labels), len(labels)):
+        raise ValueError(
+            f"{what} has the shape {matrix.shape}. {found}, so it needs one row and column for each."
+        )
+    if not (matrix >= 0).all() or np.abs(matrix.sum(axis=1) - 1).max() > _ROUNDING:
+        turned = (matrix >= 0).all() and np.abs(matrix.sum(axis=0) - 1).max() <= _ROUNDING
+        raise ValueError(
+            f"{what} must hold probabilities as matrix[true, recorded], so that its rows sum to 1; "
+            f"they sum to {matrix.sum(axis=1).round(3).tolist()}."
+            f"{' Its columns do, so transpose it.' * bool(turned)} {found}."
+        )
+    return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+def positive_level(name: str, labels: Sequence[Any], given: Any, is_guess: bool) -> int:
+    """The level that sensitivity refers to. ``is_guess`` if their order would be no guide."""
+    if given is not None:
+        if (found := position_of(given, labels)) is None:
+            raise ValueError(f"positive is {given!r}, but {name!r} has the levels {list(labels)}.")
+        return found
+    words = [str(label).strip().lower() for label in labels]
+    for absent, present in _ABSENT_AND_PRESENT:
+        if set(words) == {absent, present}:
+            return words.index(present)
+    if is_guess:
+        warn(
+            f"{name!r} has the levels {list(labels)}. The sensitivity is taken to be that for "
+            f"{labels[1]!r}, the second. Give positive= to confirm or change that."
+        )
+    return 1
+
+
+def binary_matrices(sensitivity: Any, specificity: Any, positive: int) -> Floats:
+    """One matrix, or one for each row."""
+    right = np.array(np.broadcast_arrays(specificity, sensitivity), np.float64).reshape(2, -1)
+    first, second = right if positive else right[::-1]
+    return np.array([[first, 1 - first], [1 - second, second]]).transpose(2, 0, 1)

@@ -1,0 +1,22 @@
+from mecore._kernels.arguments import Outcomes
+from mecore._types import Floats
+
+def over_nodes(
+    outcome_record: Outcomes,
+    eta: Floats,
+    coef: Floats,
+    values: Floats,
+    log_weights: Floats,
+    derivatives: bool,
+) -> tuple[Floats, Floats, Floats, Floats]: ...
+def log_integrands(
+    outcome_record: Outcomes, eta: Floats, coef: Floats, values: Floats, log_weights: Floats
+) -> Floats: ...
+def over_normal(
+    outcome_record: Outcomes,
+    mean: Floats,
+    sd: Floats,
+    rule_nodes: Floats,
+    rule_weights: Floats,
+    derivatives: bool,
+) -> tuple[Floats, Floats, Floats, Floats]: ...

@@ -1,0 +1,12 @@
+from mecore._kernels.arguments import Outcomes
+from mecore._types import Floats, Indices
+
+def efficient_residuals(
+    outcome_record: Outcomes,
+    eta: Floats,
+    posterior_eta: Floats,
+    log_evidence: Floats,
+    spread: Floats,
+    rates: Floats,
+    recorded: Indices,
+) -> Floats: ...

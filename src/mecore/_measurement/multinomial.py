@@ -1,0 +1,67 @@
+"""Multinomial logistic regression, for misclassification rates and for the true levels."""
+
+import numpy as np
+
+from mecore._exceptions import ConvergenceError
+from mecore._types import Floats
+
+# It keeps the slopes finite where a class is absent from a subgroup, and changes nothing else.
+_RIDGE = 1e-9
+
+
+def log_probabilities(logits: Floats) -> Floats:
+    """Along the first axis, where the first class has been given the logit zero."""
+    shifted = logits - logits.max(axis=0)
+    return shifted - np.log(np.exp(shifted).sum(axis=0))
+
+
+def with_reference(logits: Floats) -> Floats:
+    return np.concatenate([np.zeros((1, *logits.shape[1:])), logits])
+
+
+def fit_multinomial(
+    design: Floats, responses: Floats, weights: Floats, start: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Coefficients (class after the first, term), and each row's influence per unit of weight.
+
+    ``design`` has a row for each term: ones, then standardised ones. ``responses`` has a row for
+    each class. They need only be unbiased for the indicators, but their means must be positive.
+    """
+    total, size = weights.sum(), len(design)
+    share, n_free = weights / total, len(responses) - 1
+    if not n_free:
+        return np.zeros((0, size)), np.zeros((0, len(weights)))
+    ridge = np.tile(_RIDGE * (np.arange(size) > 0), n_free)
+    coef = np.zeros((n_free, size)) if start is None else start
+    if start is None:
+        means = responses @ share
+        coef[:, 0] = np.log(means[1:] / means[0])
+
+    def state(coef: Floats) -> tuple[float, Floats]:
+        logs = log_probabilities(with_reference(coef @ design))
+        return (responses * logs).sum(axis=0) @ share - ridge @ coef.ravel() ** 2 / 2, np.exp(logs)
+
+    value, fitted = state(coef)
+    for _ in range(200):
+        scores = ((responses - fitted)[1:, None] * design).reshape(coef.size, -1)
+        information = _information(design, fitted[1:], share) + np.diag(ridge + 1e-14)
+        gradient = scores @ share - ridge * coef.ravel()
+        step = np.linalg.solve(information, gradient).reshape(coef.shape)
+        if step.ravel() @ gradient < 1e-16:
+            return coef + step, np.linalg.solve(information, scores) / total
+        while (trial := state(coef + step))[0] < value - 1e-14:
+            step /= 2
+        coef, (value, fitted) = coef + step, trial
+    raise ConvergenceError(
+        "The model for the levels of a misclassified covariate has no finite fit. Merge rare "
+        "levels, and check that the rates are possible in every subgroup."
+    )
+
+
+def _information(design: Floats, fitted: Floats, share: Floats) -> Floats:
+    stacked = (fitted[:, None] * design).reshape(-1, len(share))
+    information, size = -(stacked * share) @ stacked.T, len(design)
+    for k, probability in enumerate(fitted):
+        own = slice(k * size, (k + 1) * size)
+        information[own, own] += (design * (probability * share)) @ design.T
+    return information

@@ -1,0 +1,77 @@
+"""One variable's misclassification rates at given values of their parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mecore._measurement.multinomial import log_probabilities
+from mecore._study import Records
+from mecore._types import Floats, Indices, Mask
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The chance of each recorded level given each true one, for the rows of ``records``.
+
+    Unless they are stated, the logits are ``coef[true, recorded] @ terms`` where ``possible``.
+    """
+
+    name: str
+    labels: tuple[object, ...]
+    records: Records
+    coef: Floats | None = None
+    possible: Mask | None = None
+    takes_truth: bool = False  # whether a validated row's true level stands in for its record
+
+    def taking_truth(self) -> "Rates":
+        return replace(self, takes_truth=True)
+
+    @property
+    def varies_with_truth(self) -> bool:
+        return self.records.terms is not None and bool(self.records.terms.on_truth.any())
+
+    def levels(self, rows: Indices) -> tuple[Indices, Mask]:
+        """Each row's level, and whether that is certainly the true one."""
+        recorded, truth, known = (
+            self.records.recorded[rows],
+            self.records.truth,
+            self.records.absent,
+        )
+        if truth is None:
+            return recorded, np.zeros(len(rows), bool)
+        certain = truth[rows] >= 0 if self.takes_truth else known[rows]
+        return np.where(certain, truth[rows], recorded), certain
+
+    def matrices(self, rows: Indices, truths: Mapping[str, Floats]) -> Floats:
+        """With the axes (row or all, true, recorded). ``truths`` are those of ``rows``."""
+        stated, terms = self.records.stated, self.records.terms
+        if stated is not None:
+            return stated if len(stated) == 1 else stated[rows]
+        assert self.coef is not None
+        assert self.possible is not None
+        design = np.ones((1, 1)) if terms is None else terms.at(rows, truths)
+        logits = np.where(self.possible[:, :, None], self.coef @ design.T, -np.inf)
+        return np.exp(log_probabilities(logits.swapaxes(0, 1))).T
+
+    def likelihoods(self, rows: Indices, truths: Mapping[str, Floats]) -> Floats:
+        """The chance of each row's level, with a row for each true level."""
+        return self.picked(self.matrices(rows, truths).mT, rows)
+
+    def shares(self, rows: Indices, truths: Mapping[str, Floats]) -> Floats:
+        """Weights whose mean is the indicator of the true level, with a row for each."""
+        try:
+            return self.picked(np.linalg.inv(self.matrices(rows, truths)), rows)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                f"In some rows the record of {self.name!r} says nothing about its true level "
+                f"among {list(self.labels)}. Use method='likelihood', or simpler rates."
+            ) from None
+
+    def picked(self, matrices: Floats, rows: Indices) -> Floats:
+        """The row of each one's matrix for its level, as a column."""
+        levels, certain = self.levels(rows)
+        picked = matrices[0 if len(matrices) == 1 else np.arange(len(rows)), levels]
+        if certain.any():
+            picked[certain] = np.eye(len(self.labels))[levels[certain]]
+        return np.ascontiguousarray(picked.T)

@@ -1,0 +1,66 @@
+"""Start, tune and run one Markov chain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mecore import _kernels
+from mecore._kernels.arguments import GAUSSIAN, Chain, MixtureModel
+from mecore._types import Floats
+
+SWEEPS_PER_TUNING = 50
+_ACCEPTANCE = np.array([0.7, 0.35])  # of the coefficients' moves, and the error parameters'
+
+
+@dataclass(frozen=True)
+class Runner:
+    model: MixtureModel
+    chain: Chain
+    rng: np.random.Generator
+
+    @classmethod
+    def at_random(
+        cls, model: MixtureModel, external: Floats, scale: float, rng: np.random.Generator
+    ) -> "Runner":
+        readings, size = model.readings[:, 0], len(model.prior_mean)
+        noise = np.exp(model.log_sd[:, 0]) * (model.law >= -1) * rng.standard_normal(readings.shape)
+        seen, mixtures = (
+            np.hstack([readings, external]),
+            np.zeros((len(readings), _kernels.sampler.MIXTURE_SIZE)),
+        )
+        for mixture, values in zip(mixtures, seen, strict=True):
+            low, high = min(values.min(), -1), max(values.max(), 1)
+            mixture[:7] = 1, 1, (low + high) / 2, high - low, 1, 0, 1
+        chain = Chain(
+            model.prior_mean.copy(),
+            np.array([scale if model.observed else 1.0]),
+            rng.standard_normal(model.stretch.shape[1]) / 2,
+            np.hstack([readings + noise * rng.random(), external]),
+            np.zeros((len(readings), len(model.regressors) + 1)),
+            mixtures,
+            np.zeros(seen.shape, np.intp),
+            np.zeros((size, size)),
+            np.array([0.8, 0.5]),
+        )
+        return cls(model, chain, rng)
+
+    def run(self, n_sweeps: int, tune: bool) -> Floats:
+        chain = self.chain
+        if tune:
+            chain.root[:] = np.linalg.inv(np.linalg.cholesky(self._information())).T
+        draws = np.empty((n_sweeps, len(chain.theta) + 1 + len(chain.x)))
+        accepted = _kernels.sampler.sweep(self.model, chain, self.rng, draws)
+        if tune:
+            steps = chain.steps * np.exp(1.5 * (np.divide(accepted, n_sweeps) - _ACCEPTANCE))
+            chain.steps[:] = np.clip(steps, 1e-3, [1, 3])
+        return draws
+
+    def _information(self) -> Floats:
+        """Of the coefficients given the true values, at dispersion 1."""
+        model, chain = self.model, self.chain
+        prior = model.prior_precision * (
+            chain.dispersion[0] if model.outcomes.family == GAUSSIAN else 1
+        )
+        design = model.base + model.gain * chain.x[model.feature - 1, : len(model.offset)]
+        curvature = _kernels.glm.terms(*model.outcomes, chain.theta @ design + model.offset)[1]
+        return prior + model.observed * design * curvature @ design.T

@@ -1,0 +1,123 @@
+"""From a study to the sampler's record of its model."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mecore._exceptions import collecting_warnings
+from mecore._inference.blocks import Block
+from mecore._kernels.arguments import MixtureModel
+from mecore._measurement import densities
+from mecore._measurement.joint import JointError
+from mecore._methods.correction import Start
+from mecore._methods.latent import normal, observations
+from mecore._methods.latent.law import law_from_truths, warn_if_populations_differ
+from mecore._methods.outcome.orthonormal import orthonormal
+from mecore._types import Floats, Indices
+
+_NORMAL, _KNOWN = -1, -2
+# The prior mean of one over the residual variance is this many times the naive fit's.
+_DISPERSION_PRIOR = 20
+
+
+def mixture_model(
+    start: Start, rows: Indices, prior_scale: float, shares_law: bool, observed: bool
+) -> tuple[MixtureModel, Floats]:
+    """For these rows, which may repeat. With it, the true values of any external rows."""
+    study, design, whole = start.study, start.design, Block(0, start.study.units.n_rows)
+    centre, scale = start.spread.mean[:, None], np.sqrt(start.spread.covariance.diagonal())[:, None]
+    (part,) = start.levels(start.fitted.error.taking_truth(also_selected=True))
+    linear, readings = normal.LinearRows.of(part, whole), np.array(part.readings, np.float64)
+    gain, feature = np.zeros_like(linear.columns), np.zeros(len(linear.columns), np.intp)
+    gain[linear.prone], feature[linear.prone] = (
+        linear.gains * scale[linear.variables],
+        np.add(linear.variables, 1),
+    )
+    outcomes = normal.outcomes_of(design.rows, whole, 1.0)
+    to_theta = np.linalg.inv(design.to_user)
+    precision = np.linalg.inv(
+        prior_scale * to_theta @ np.asarray(start.naive.covariance) @ to_theta.T
+    )
+
+    def errors(error: JointError) -> Floats:
+        """The readings, their log SDs, the angle, and each variable's log stretch."""
+        taken, every = error.taking_truth(also_selected=True), np.arange(study.units.n_rows)
+        sd = np.abs(taken.sd(every).T) / scale
+        angle = np.arctanh(
+            np.clip(taken.correlation(every)[:, 0, -1] * (len(sd) - 1), -0.999, 0.999)
+        )
+        stretch = np.full(sd.shape, [[-np.log(abs(model.slope))] for model in error.models])
+        return np.vstack(
+            [(taken.readings() - centre) / scale, np.log(np.where(sd > 0, sd, 1)), angle, stretch]
+        )
+
+    terms, size = _linearised(start, errors), len(readings)
+    law, tables = _laws(part.error, study.units.n_rows)
+    regressors, external = _regressors(start, rows, shares_law and observed)
+    model = MixtureModel(
+        outcomes._replace(values=outcomes.values[rows], trials=outcomes.trials[rows]),
+        (np.zeros(study.units.n_rows) + linear.offset)[rows],
+        linear.at(centre - readings).take(rows, 1),
+        gain.take(rows, 1),
+        feature,
+        start.theta,
+        np.ascontiguousarray(precision),
+        start.naive.scale / _DISPERSION_PRIOR,
+        terms[:size].take(rows, 2),
+        terms[size : 2 * size].take(rows, 2),
+        terms[2 * size].take(rows, 1),
+        np.ascontiguousarray(terms[2 * size + 1 :, 1:, 0]),
+        law.take(rows, 1),
+        tables,
+        densities.REACH,
+        regressors if observed else regressors[:0],
+        observed,
+    )
+    return model, (external - centre) / scale
+
+
+def _linearised(start: Start, errors: Callable[[JointError], Floats]) -> Floats:
+    """The value and its slopes along the second axis, in parameters with a standard normal prior.
+
+    That prior is the first stage's estimate and covariance, and so sums up the validated rows and
+    the replicates.
+    """
+    fitted = start.fitted
+    value, stage = errors(fitted.error), fitted.stage
+    if stage is None:
+        return value[:, None]
+    with collecting_warnings():
+        slopes = stage.slopes(lambda at: errors(fitted.error_at(at)), 1e-3, value.shape)
+    used = slopes.any(axis=(0, 1))
+    sd = np.sqrt(stage.covariance.diagonal()[used])
+    values, vectors = np.linalg.eigh(stage.covariance[np.ix_(used, used)] / np.outer(sd, sd))
+    along = slopes[..., used] * sd @ (vectors * np.sqrt(np.maximum(values, 0)))
+    return np.concatenate([value[:, None], along.swapaxes(1, 2)], axis=1)
+
+
+def _laws(error: JointError, n_rows: int) -> tuple[Indices, Floats]:
+    rows, tables = np.arange(n_rows), [np.zeros(len(densities.POINTS))]
+    law, counts = np.where(error.sd(rows).T == 0, _KNOWN, _NORMAL), error.counts(rows).T
+    for j, model in enumerate(error.models):
+        for count in (
+            () if densities.is_normal(model.law) else np.unique(counts[j, law[j] != _KNOWN])
+        ):
+            law[j, (counts[j] == count) & (law[j] != _KNOWN)] = len(tables)
+            tables.append(
+                densities.density_table(model.law, int(count))[:: int(np.sign(model.slope))]
+            )
+    return law, np.array(tables)
+
+
+def _regressors(start: Start, rows: Indices, shares_law: bool) -> tuple[Floats, Floats]:
+    study, n_rows = start.study, start.study.units.n_rows
+    shares_law = shares_law and observations.uses_external(study)
+    used, truths = rows, np.zeros((len(study.error_prone), 0))
+    if shares_law:
+        seen = observations.from_truths(study)
+        others = n_rows + np.flatnonzero(seen.emphasis[n_rows:])
+        used, truths = np.append(rows, others), seen.values[0][:, others]
+        if not isinstance(law := law_from_truths(start), str):
+            warn_if_populations_differ(law, "Use Bayes(shares_law=False).")
+    columns = observations.predictors(study, shares_law).of_levels[:, used]
+    return np.ascontiguousarray(orthonormal(columns, np.ones(len(used)))[1:]), truths

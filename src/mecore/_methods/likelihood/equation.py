@@ -1,0 +1,94 @@
+"""The score and the observed information of the likelihood, from the rows' posteriors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import digamma, gammaln, polygamma
+
+from mecore._inference.blocks import Block
+from mecore._inference.equation import BlockSums, Sums
+from mecore._kernels.arguments import GAMMA, NEGATIVE_BINOMIAL, Outcomes
+from mecore._methods.latent.normal import Posterior, outcomes_of
+from mecore._methods.likelihood.levels import Levels
+from mecore._types import Floats
+
+
+@dataclass(frozen=True)
+class LikelihoodEquation:
+    """Its ``squares`` are the log likelihood."""
+
+    levels: Levels
+    dispersion: float | None  # None if its log follows the coefficients in theta
+    with_jacobian: bool = True
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        return self.levels.blocks
+
+    def outcomes(self, theta: Floats, block: Block) -> Outcomes:
+        dispersion = float(np.exp(theta[-1])) if self.dispersion is None else self.dispersion
+        return outcomes_of(self.levels.start.design.rows, block, dispersion)
+
+    def coefficients(self, theta: Floats) -> Floats:
+        return theta[:-1] if self.dispersion is None else theta
+
+    def log_likelihoods(self, theta: Floats) -> Floats:
+        return np.concatenate([self._mixed(theta, block, False)[0] for block in self.blocks])
+
+    def at(self, theta: Floats) -> BlockSums:
+        study = self.levels.start.study
+        size, width = len(theta), len(study.columns)
+        # Where the kernel's coordinates after the first belong.
+        places = np.append(np.flatnonzero(study.terms.on_truth), width)
+
+        def block_sums(block: Block, out: Floats | None) -> Sums:
+            logs, chances, posteriors, free = self._mixed(theta, block, True)
+            weights = study.units.every_weight[block.rows]
+            scores, jacobian = np.zeros((width + 1, len(logs))), np.zeros((width + 1, width + 1))
+            for chance, (_, columns, gradient, curvature) in zip(chances, posteriors, strict=True):
+                scores[:width] += columns * (chance * gradient[0])
+                scores[places] += chance * gradient[1:]
+                if self.with_jacobian:
+                    mass = chance * weights
+                    jacobian[:width, :width] += columns * (mass * curvature[0, 0]) @ columns.T
+                    cross = (curvature[0, 1:] * mass) @ columns.T
+                    jacobian[places, :width] += cross
+                    jacobian[:width, places] += cross.T
+                    jacobian[places[:, None], places] += curvature[1:, 1:] @ mass
+            if self.with_jacobian:
+                jacobian += scores * weights @ scores.T
+                jacobian[-1, -1] += free[2] @ weights
+            scores[-1] += free[1]
+            if out is not None:
+                out[:] = scores[:size]
+            return Sums(scores[:size] @ weights, jacobian[:size, :size].copy(), logs @ weights)
+
+        return block_sums
+
+    def _mixed(
+        self, theta: Floats, block: Block, derivatives: bool
+    ) -> tuple[Floats, Floats, list[Posterior], Floats]:
+        outcomes = self.outcomes(theta, block)
+        posteriors = self.levels.posteriors(outcomes, self.coefficients(theta), block, derivatives)
+        logs = np.array([posterior.log_evidence for posterior in posteriors])
+        top = logs.max(axis=0)
+        chances = np.exp(logs - top)
+        total, free = chances.sum(axis=0), np.zeros((3, len(top)))
+        if self.dispersion is None:
+            free += _free_of_eta(outcomes)
+        return top + np.log(total) + free[0], chances / total, posteriors, free
+
+
+def _free_of_eta(outcomes: Outcomes) -> Floats:
+    """That part of the log density, its derivative in the log dispersion, and minus its second."""
+    shape, y = 1 / np.float64(outcomes.dispersion), outcomes.values
+    if outcomes.family == NEGATIVE_BINOMIAL:
+        rise = shape * (digamma(y + shape) - digamma(shape))
+        bend = rise + shape**2 * (polygamma(1, y + shape) - polygamma(1, shape))
+        return np.array([gammaln(y + shape) - gammaln(shape) - y * np.log(shape), y - rise, -bend])
+    if outcomes.family == GAMMA:
+        rise = shape * (np.log(shape) - digamma(shape))
+        bend = rise + shape * (1 - shape * polygamma(1, shape))
+        return np.array([[shape * (np.log(shape) - 1) - gammaln(shape)], [-rise], [-bend]])
+    return np.array([[np.log(shape) / 2], [-0.5], [0.0]])

@@ -1,0 +1,213 @@
+"""Maximise over the error model and the covariate law too, with all derivatives by differences.
+
+What a likelihood does not identify, or not regularly, stays as the first stage gave it: a variance
+from a reliability, covariances of errors, and every parameter of an error that is not normal.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mecore._inference.sandwich import FirstStage, Root, covariance_of
+from mecore._inference.solver import NoMaximum
+from mecore._measurement import densities
+from mecore._measurement.additive import AdditiveModel
+from mecore._measurement.fitting import stack
+from mecore._measurement.joint import JointError
+from mecore._measurement.specs import estimates_variance
+from mecore._measurement.stage import FittedErrors
+from mecore._methods.latent.law import CovariateLaw, FittedLaw
+from mecore._methods.likelihood.equation import LikelihoodEquation
+from mecore._study import ErrorProne, Sample
+from mecore._types import Floats, Mask
+
+_STEP = 0.01  # in standard errors
+_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class JointLikelihood:
+    """Its parameters are moves from the two-stage fit, in units of that fit's standard errors."""
+
+    equation: LikelihoodEquation
+    law: FittedLaw
+    root: Root
+
+    def fit(self) -> tuple[Root, FittedErrors]:
+        study, stage, free = self.law.start.study, self._stage, self._free
+        moves, size, n_rows = np.zeros(len(free)), len(self.root.theta), study.units.n_rows
+        for _ in range(20):
+            hessian = self._hessian(moves)
+            inverse = self._inverse(hessian)
+            if (moved := self._climb(moves, inverse))[1]:
+                break
+            moves = moved[0]
+        else:
+            raise NoMaximum(moves[:size])
+        moves, held = moved[0], ~free[size:]
+        if np.linalg.eigvalsh(hessian[np.ix_(free, free)])[0] <= 0:
+            raise NoMaximum(moves[:size])
+        influence = np.zeros((len(free), len(self._weights)))
+        for rows, given in ((slice(n_rows), stage.main), (slice(n_rows, None), stage.external)):
+            if given is not None:
+                influence[size:, rows][held] = given[held] / self._units[size:][held, None]
+        influence[free] = inverse @ (self._scores(moves) - hessian[free] @ influence)
+        main, external = np.split(self._units[:, None] * influence, [n_rows], axis=1)
+        values, outer = self._origin + self._units * moves, external[:size] @ external[:size].T
+        root = Root(values[:size], covariance_of(main[:size], study.units) + outer, 0.0)
+        return root, self.law.start.fitted.refitted(values[size:], main[size:], external[size:])
+
+    @cached_property
+    def _stage(self) -> FirstStage:
+        start = self.law.start
+        stage = stack([*start.fitted.parts, self.law.part], start.study.units)
+        assert stage is not None
+        return stage
+
+    @cached_property
+    def _origin(self) -> Floats:
+        return np.append(self.root.theta, self._stage.estimate)
+
+    @cached_property
+    def _units(self) -> Floats:
+        variances = np.append(self.root.covariance.diagonal(), self._stage.covariance.diagonal())
+        return np.sqrt(np.maximum(variances, 1e-300))
+
+    @cached_property
+    def _free(self) -> Mask:
+        start, flags = self.law.start, [True] * len(self.root.theta)
+        for variable, fitted in zip(start.study.error_prone, start.fitted.each, strict=True):
+            flags += [_is_free(variable, fitted.model)] * fitted.n_estimated
+        flags += [True] * sum(fitted.n_estimated for fitted in start.fitted.rates)
+        flags += [False] * len(start.fitted.covariances) + [True] * len(self.law.part.estimate)
+        return np.array(flags) & (self._units > 1e-100)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        study = self.law.start.study
+        return np.append(study.units.every_weight, np.ones(study.n_external))
+
+    def _rows(self, moves: Floats) -> Floats:
+        """The log likelihood of each main row, and then of each external one."""
+        start, size = self.law.start, len(self.root.theta)
+        ends = [size, len(moves) - len(self.law.part.estimate)]
+        theta, of_error, change = np.split(self._origin + self._units * moves, ends)
+        error, law = start.fitted.error_at(of_error), self.law.at(change)
+        levels = replace(self.equation.levels, error=error, law=law)
+        logs = np.zeros(len(self._weights))
+        main, external = np.split(logs, [start.study.units.n_rows])
+        try:
+            main += replace(self.equation, levels=levels).log_likelihoods(theta)
+            _add_validation(self.law, error, law, main, external)
+        except np.linalg.LinAlgError:
+            logs[:] = np.nan
+        return logs
+
+    def _total(self, moves: Floats) -> float:
+        return float(self._rows(moves) @ self._weights)
+
+    def _scores(self, moves: Floats) -> Floats:
+        steps = _STEP * np.eye(len(moves))[self._free]
+        return np.array([self._rows(moves + h) - self._rows(moves - h) for h in steps]) / (
+            2 * _STEP
+        )
+
+    def _hessian(self, moves: Floats) -> Floats:
+        """With its sign reversed."""
+        centre, steps = self._rows(moves), _STEP * np.eye(len(moves))
+
+        def bend(step: Floats) -> float:
+            return (
+                2 * centre - self._rows(moves + step) - self._rows(moves - step)
+            ) @ self._weights
+
+        hessian = np.diag([bend(step) for step in steps])
+        for j, k in zip(*np.tril_indices(len(moves), -1), strict=True):
+            if self._free[j] or self._free[k]:
+                hessian[j, k] = hessian[k, j] = (
+                    bend(steps[j] + steps[k]) - hessian[j, j] - hessian[k, k]
+                ) / 2
+        return hessian / _STEP**2
+
+    def _inverse(self, hessian: Floats) -> Floats:
+        if not np.isfinite(hessian).all():
+            raise NoMaximum(np.zeros(len(self.root.theta)))
+        values, vectors = np.linalg.eigh(hessian[np.ix_(self._free, self._free)])
+        return vectors / np.maximum(np.abs(values), 1e-8) @ vectors.T
+
+    def _climb(self, moves: Floats, inverse: Floats) -> tuple[Floats, bool]:
+        """Steps with one Hessian, and whether they ended at the top and near where that was taken."""
+        first, value, step = moves, self._total(moves), np.zeros(len(moves))
+        for _ in range(8):
+            step[self._free] = inverse @ self._scores(moves) @ self._weights
+            if not np.isfinite(step).all():
+                raise NoMaximum(moves[: len(self.root.theta)])
+            if np.abs(step).max() < _TOLERANCE:
+                return moves + step, bool(np.abs(moves - first).max() < 0.05)
+            while not (trial := self._total(moves + step)) >= value - 1e-6:
+                step /= 2
+            moves, value = moves + step, trial
+        return moves, False
+
+
+def _is_free(variable: ErrorProne, model: AdditiveModel) -> bool:
+    sized = estimates_variance(variable.spec) or isinstance(variable.main.stated, float | None)
+    return densities.is_normal(model.law) and variable.spec.reliability is None and sized
+
+
+def _add_validation(
+    fitted: FittedLaw, error: JointError, law: CovariateLaw, main: Floats, external: Floats
+) -> None:
+    """All that the rows' integrals leave out, added in place."""
+    study, n_rows = fitted.start.study, len(main)
+    for variable, model in zip(study.error_prone, error.models, strict=True):
+        counts = model.taking_truth().counts
+        # The integral has the density of a reading that was moved to the true scale.
+        main -= np.log(abs(model.slope)) * (1 if counts is None else np.isfinite(counts))
+        if _is_free(variable, model):
+            main += _log_readings(model, variable.main, estimates_variance(variable.spec))
+            if (table := variable.external) is not None:
+                external += table.on_table(
+                    _log_readings(model, table, estimates_variance(variable.spec)), 0
+                )
+    for other, rates in zip(study.misclassified, error.rates, strict=True):
+        for records, total in ((other.main, main), (other.external, external)):
+            if records is not None and records.stated is None and len(rows := records.validated):
+                truths = {name: values[rows] for name, values in records.truths.items()}
+                chances = replace(rates, records=records).likelihoods(rows, truths)
+                places = rows if records.kept is None else np.flatnonzero(records.kept)[rows]
+                total[places] += np.log(chances[records.best[rows], np.arange(len(rows))])
+    seen = fitted.seen
+    if len(seen.weights) > n_rows:
+        logs = law.log_levels[:, n_rows:]
+        if law.covariance.size:
+            root = np.linalg.cholesky(law.covariance)
+            gaps = np.linalg.solve(root, (seen.values - law.means)[..., n_rows:])
+            logs = logs - 0.5 * (gaps**2).sum(axis=1) - np.log(root.diagonal()).sum()
+        external += (seen.shares[:, n_rows:] * logs).sum(axis=0) * seen.emphasis[n_rows:]
+
+
+def _log_readings(model: AdditiveModel, sample: Sample, with_replicates: bool) -> Floats:
+    """Of the readings about their row's mean, and in a validated row of that about the truth."""
+    rows, ones = np.arange(len(sample.mean)), np.ones(len(sample.mean))
+    truths, counts = (
+        sample.best_values(model.name, rows),
+        ones if sample.counts is None else sample.counts,
+    )
+    known = (
+        np.zeros(len(rows), bool)
+        if sample.truth is None
+        else ~np.isnan(sample.truth) & (counts > 0)
+    )
+    for other in sample.others.values():
+        known &= other.truth is not None and ~np.isnan(other.truth)
+    expected = truths[model.name]
+    if sample.mean_terms is not None and model.mean_coef is not None:
+        expected = sample.mean_terms.at(rows, truths) @ model.mean_coef
+    within = (known if model.varies_with_truth else counts > 0) * with_replicates
+    squares = known * counts * (sample.mean - expected) ** 2
+    squares += within * (0 if sample.within is None else sample.within)
+    freedom = known + within * (counts - 1)
+    variance = np.where(freedom > 0, replace(model, sample=sample).variance_at(rows, truths), 1)
+    return -0.5 * (freedom * np.log(variance) + squares / variance)

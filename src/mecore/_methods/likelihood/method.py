@@ -1,0 +1,235 @@
+"""The options of the likelihood methods, and their fit."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from mecore._exceptions import ConvergenceError, Inapplicable
+from mecore._inference.blocks import Workers
+from mecore._inference.sandwich import Root, sandwich, score_gradient
+from mecore._inference.seeds import Seed
+from mecore._inference.solver import NoMaximum, ascend
+from mecore._measurement import densities
+from mecore._measurement.report import describe
+from mecore._methods.base import Estimate, Method, check_choice, check_count
+from mecore._methods.correction import Start, start_correction
+from mecore._methods.latent import observations
+from mecore._methods.latent.fixed import FixedLaw, check_fixed_law, fixed_law
+from mecore._methods.latent.law import (
+    FittedLaw,
+    law_from_readings,
+    law_from_truths,
+    warn_if_populations_differ,
+)
+from mecore._methods.likelihood.equation import LikelihoodEquation
+from mecore._methods.likelihood.joint import JointLikelihood
+from mecore._methods.likelihood.levels import Levels
+from mecore._methods.likelihood.windows import WindowedLevels
+from mecore._methods.outcome import dispersion
+from mecore._methods.outcome.likelihood import with_dispersion_last
+from mecore._study import Study
+from mecore._types import Floats
+from mecore.families import Gaussian, NegativeBinomial, _UserFamily
+
+_MOST_NODES = 256
+# Along each axis of a window, by the number of variables and whether the integrand is smooth.
+_WINDOW_NODES = {(1, True): 24, (1, False): 96, (2, True): 24, (2, False): 48}
+
+
+@dataclass(frozen=True)
+class Likelihood(Method):
+    """Maximum likelihood, with the true covariates integrated out (Yi et al. 2015).
+
+    It is efficient if the law of the true covariates is right, and biased if it is not.
+
+    Parameters
+    ----------
+    kind : {"pseudo", "joint", "conditional"}
+        ``"pseudo"`` fits the error model and the law first. ``"joint"`` then maximises over them
+        too. ``"conditional"`` fits the law of the truth given the measurements to the validated
+        rows, and needs no error model (Spiegelman, Rosner and Logan 2000).
+    law : "normal" or SciPy distribution
+        By default the true values are normal, with means linear in the exact covariates and the
+        true levels. A distribution fixes the law of a single one, with its location and scale.
+    law_from : {"auto", "data", "validation"}
+        Fit the law to the data's measurements, or to the validated rows. ``"auto"`` takes the
+        second for an external study that has every covariate.
+    n_nodes : int, optional
+        The quadrature's nodes along each axis, from 3 to 256.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "stroke"])
+    >>> errors, method = {"sbp": me.Additive(["sbp1", "sbp2", "sbp3"])}, me.Likelihood()
+    >>> me.fit("stroke ~ sbp + age", data, family="binomial", errors=errors, method=method).method
+    'likelihood'
+    """
+
+    kind: Literal["pseudo", "joint", "conditional"] = "pseudo"
+    _: KW_ONLY
+    law: Any = "normal"
+    law_from: Literal["auto", "data", "validation"] = "auto"
+    n_nodes: int | None = None
+
+    _name = "likelihood"
+    _uses_external_covariates = True
+
+    def __post_init__(self) -> None:
+        check_choice("kind", self.kind, "pseudo", "joint", "conditional")
+        check_choice("law_from", self.law_from, "auto", "data", "validation")
+        check_fixed_law(self.law)
+        if self.n_nodes is not None:
+            check_count("n_nodes", self.n_nodes, 3, _MOST_NODES)
+        if self.kind == "conditional" and (
+            self.law_from == "data" or not isinstance(self.law, str)
+        ):
+            raise ValueError("The conditional likelihood fits its own law to the validated rows.")
+
+    @np.errstate(all="ignore")
+    def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        self._check(study)
+        start = start_correction(study, workers, refuse=self.kind != "conditional")
+        fixed = fixed_law(self.law, study)
+        law = self._law(start, fixed)
+        try:
+            equation, theta = _maximum(
+                self._levels(start, law, fixed), self.n_nodes is None, workers
+            )
+            root, fitted = _two_stage_sandwich(equation, theta, law, workers), start.fitted
+            if self.kind == "joint" and (fitted.parts or len(law.part.estimate)):
+                root, fitted = JointLikelihood(equation, law, root).fit()
+        except NoMaximum:
+            raise ConvergenceError(
+                "The likelihood has no maximum: a coefficient grows without limit, or a variance "
+                "falls to zero. This happens when the error is large for the size of the sample. "
+                "Check the error's size, or try fewer terms or method='calibration'."
+            ) from None
+        source = "validation" if law.is_validated else "data"
+        options = {"kind": self.kind, "law_from": source, "n_nodes": equation.levels.n_nodes}
+        fit = with_dispersion_last(start.design, root, equation.dispersion)
+        reports = describe(study, fitted, start.reliabilities)
+        return Estimate(self._name, *fit, options, reports, start.naive, self._assumptions(law))
+
+    def _check(self, study: Study) -> None:
+        study.require_errors()
+        if isinstance(study.family, _UserFamily):
+            raise Inapplicable(
+                "The likelihood methods need a built-in family. Use 'recs' or 'simex'."
+            )
+        differential = study.differential() + study.rates_on(study.outcome.variables)
+        if self.kind == "conditional" and differential:
+            raise Inapplicable(
+                f"The error in {differential[0]!r} depends on the outcome, which the conditional "
+                "likelihood does not allow. Use kind='pseudo' or 'joint'."
+            )
+
+    def _law(self, start: Start, fixed: FixedLaw | None) -> FittedLaw:
+        study, given, values = start.study, self.kind == "conditional", fixed is None
+        # Shares that depend on the true values cannot be had from the readings.
+        needed = given or self.law_from == "validation" or start.fitted.error.rates_vary_with_truth
+        if needed or (self.law_from == "auto" and observations.uses_external(study)):
+            law = law_from_truths(start, True, values, readings=given, records=given)
+            if not isinstance(law, str):
+                if not given:
+                    warn_if_populations_differ(law, "Use Likelihood(law_from='data').")
+                return law
+            if needed:
+                raise ValueError(f"The law of the true covariates cannot be fitted: {law}.")
+        return law_from_readings(start, True, values)
+
+    def _levels(self, start: Start, law: FittedLaw, fixed: FixedLaw | None) -> Levels:
+        error, given, size = start.fitted.error, self.kind == "conditional", len(start.readings)
+        shared = start, error, law.at(), fixed, given
+        linear = start.features is not None and start.features.linear and start.domain.is_everything
+        smooth = given or (
+            all(densities.is_normal(model.law) for model in error.models)
+            and not error.varies_with_truth
+        )
+        if linear and smooth and fixed is None and (given or not error.rates_vary_with_truth):
+            exact = not size or isinstance(start.study.family, Gaussian)
+            return Levels(*shared, self.n_nodes or (3 if exact else 16))
+        if size > 2:
+            raise Inapplicable(
+                "With more than two error-prone covariates, the likelihood needs linear terms and "
+                "normal errors of variances that are free of the true values. Use 'recs' or 'simex'."
+            )
+        return WindowedLevels(
+            *shared, self.n_nodes or _WINDOW_NODES[size, smooth] * (1 if linear or size > 1 else 2)
+        )
+
+    def _assumptions(self, law: FittedLaw) -> tuple[str, ...]:
+        given = "the measurements and " * (self.kind == "conditional")
+        sentences = ["The outcome follows the family's whole distribution."]
+        if law.start.study.misclassified:
+            sentences.append(
+                f"True levels have logits that are linear in {given}the exact covariates."
+            )
+        if law.start.study.error_prone:
+            sentences.append(
+                f"True values are normal, with means that are linear in {given}the other covariates."
+                if isinstance(self.law, str)
+                else "The true value follows the given law, whatever the other covariates."
+            )
+        if law.is_validated:
+            sentences.append("That law is the same in the validated rows as in the others.")
+        return tuple(sentences)
+
+
+def _maximum(
+    levels: Levels, add_nodes: bool, workers: Workers
+) -> tuple[LikelihoodEquation, Floats]:
+    start, study = levels.start, levels.start.study
+    scale, metric = start.naive.scale, start.design.metric
+    if not (study.family._pearson or (dispersion.is_estimated(study) and scale)):
+        dispersion.warn_if_poisson(study, scale)
+        return _adapt_and_ascend(
+            LikelihoodEquation(levels, scale), start.theta, metric, add_nodes, workers
+        )
+    near, wider = np.append(start.theta, np.log(scale)), block_diag(metric, 0.25)
+    try:
+        return _adapt_and_ascend(LikelihoodEquation(levels, None), near, wider, add_nodes, workers)
+    except NoMaximum as failure:
+        if not isinstance(study.family, NegativeBinomial) or failure.direction[-1] > -0.1:
+            raise
+    dispersion.warn_if_poisson(study, 0.0)
+    return _adapt_and_ascend(
+        LikelihoodEquation(levels, 0.0), start.theta, metric, add_nodes, workers
+    )
+
+
+def _adapt_and_ascend(
+    equation: LikelihoodEquation, theta: Floats, metric: Floats, add_nodes: bool, workers: Workers
+) -> tuple[LikelihoodEquation, Floats]:
+    for turn in range(8):
+        at, coefficients = (
+            (lambda block, e=equation, t=theta: e.outcomes(t, block)),
+            equation.coefficients(theta),
+        )
+        levels = equation.levels.adapted(coefficients, at, workers)
+        if add_nodes:
+            levels = levels.with_enough_nodes(coefficients)
+        if turn and levels is equation.levels:
+            break
+        equation = replace(equation, levels=levels)
+        theta = ascend(equation, theta, metric, workers)
+    return equation, theta
+
+
+def _two_stage_sandwich(
+    equation: LikelihoodEquation, theta: Floats, law: FittedLaw, workers: Workers
+) -> Root:
+    (stage, at), units = law.with_errors(), law.start.study.units
+    if stage is None:
+        return sandwich(equation, theta, units, workers)
+
+    def moved(parameters: Floats) -> LikelihoodEquation:
+        error, its_law = at(parameters)
+        return replace(
+            equation, levels=replace(equation.levels, error=error, law=its_law), with_jacobian=False
+        )
+
+    gradient = score_gradient(moved, theta, stage, workers, one_sided=True)
+    return sandwich(equation, theta, units, workers, (stage, gradient))

@@ -1,0 +1,272 @@
+"""The grid solver: the integral equation on nodes of one true value, for each kind of row.
+
+Rows of a kind differ only in the exact part of the linear predictor, their offset. The solution is
+interpolated along that.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import expit, gammaln, softmax
+
+from mecore._exceptions import ConvergenceError
+from mecore._inference.blocks import Block
+from mecore._kernels.arguments import BINOMIAL, GAUSSIAN
+from mecore._measurement.joint import JointError
+from mecore._methods.correction import Part, Start
+from mecore._methods.latent.normal import standard_columns
+from mecore._methods.outcome.terms import columns_at, require_defined
+from mecore._methods.semiparametric.exact import kronecker
+from mecore._methods.semiparametric.working import WorkingLaw
+from mecore._study import Study
+from mecore._types import Floats, Indices, Mask
+
+_RIDGE = 1e-8
+_MOST_CELLS = 2**24  # times nodes
+_ROWS_AT_ONCE = 4096
+
+
+class _Kind(NamedTuple):
+    """A node is a true level and value. Readings are on the true scale of the first level."""
+
+    rows: Indices
+    terms: Floats  # ones, and the columns that vary between nodes: (node, term)
+    means: Floats  # of the reading at each node
+    sd: Floats
+    rates: Floats  # (record, node)
+    cells: Floats  # the chance of each reading and record: (cell, node)
+    trials: float
+
+
+def kinds_of_rows(study: Study, error: JointError) -> Indices:
+    """The same number for rows whose integral equations differ in the offset alone."""
+    varying = study.terms.on_truth | study.on_levels
+    patterns = [
+        *error.patterns(),
+        *([] if study.outcome.trials is None else [study.outcome.trials]),
+    ]
+    rows, at = (
+        np.arange(study.units.n_rows),
+        [study.error_prone[0].main.mean.mean(dtype=np.float64)],
+    )
+    for level in study.by_level:
+        for value in np.append(at, np.quantile(study.error_prone[0].main.mean, [0.1, 0.9])):
+            patterns += list(columns_at(level, rows, [np.full(len(rows), value)])[varying])
+        if study.error_depends_on_levels:
+            shift = (
+                error.at_level(level).readings()[0]
+                - error.at_level(study.by_level[0]).readings()[0]
+            )
+            patterns.append(np.round(shift / study.error_prone[0].main.mean.std(), 7))
+    for records in (variable.main for variable in study.misclassified):
+        patterns += records.terms.patterns if records.terms else ()
+        if records.stated is not None and len(records.stated) > 1:
+            patterns += list(records.stated.reshape(len(rows), -1).T)
+    differing = [column for column in patterns if column.min() < column.max()]
+    return (
+        np.unique(np.array(differing), axis=1, return_inverse=True)[1].ravel()
+        if differing
+        else 0 * rows
+    )
+
+
+@dataclass(frozen=True)
+class GridSolver:
+    start: Start
+    error: JointError
+    working: WorkingLaw
+    grid: tuple[Floats, Floats]
+    kind_of: Indices
+
+    def scores_at(self, theta: Floats) -> Callable[[Block], Floats]:
+        exact, varying, width = self._exact_columns, self._varying, len(self._varying)
+        offsets, scores = self._offsets(theta), np.empty((len(theta), exact.shape[1]))
+        dispersion = float(np.exp(theta[-1])) if len(theta) > width else 1.0
+        for kind, n_points in zip(self._kinds, self._n_points, strict=True):
+            eta = kind.terms[:, 1:] @ theta[:width][varying]
+            points, interpolate = _interpolation(offsets[kind.rows], n_points)
+            solutions = np.array([self._solve(kind, point + eta, dispersion) for point in points])
+            for rows in np.split(kind.rows, range(_ROWS_AT_ONCE, len(kind.rows), _ROWS_AT_ONCE)):
+                posterior, means = self._posterior(
+                    kind, rows, offsets[rows, None] + eta, dispersion
+                )
+                means -= np.einsum("ib,bia->ia", interpolate(offsets[rows]), posterior @ solutions)
+                own = np.empty((width + 1, len(rows)))
+                own[:width][~varying], own[np.append(varying, True)] = (
+                    exact[:, rows] * means[:, 0],
+                    means[:, 1:].T,
+                )
+                scores[:, rows] = own[: len(theta)]
+        return lambda block: scores[:, block.rows]
+
+    @cached_property
+    def _parts(self) -> list[Part]:
+        return self.start.levels(self.error)
+
+    @cached_property
+    def _varying(self) -> Mask:
+        return self.start.study.terms.on_truth | self.start.study.on_levels
+
+    @cached_property
+    def _exact_columns(self) -> Floats:
+        whole = Block(0, self.start.study.units.n_rows)
+        return standard_columns(self.start.design.rows, whole)[~self._varying]
+
+    @cached_property
+    def _log_masses(self) -> Floats:
+        return np.add.outer(self.working.log_levels, self.grid[1]).ravel()
+
+    @cached_property
+    def _recorded(self) -> Indices:
+        recorded = np.zeros(self.start.study.units.n_rows, np.intp)
+        for variable in self.start.study.misclassified:
+            recorded = recorded * len(variable.labels) + variable.main.recorded
+        return recorded
+
+    @cached_property
+    def _n_points(self) -> list[int]:
+        """They are fixed at the start, so that the score is smooth in the coefficients."""
+        if self.start.design.rows.family == GAUSSIAN:
+            return [1] * len(self._kinds)  # the outcome's nodes move with the offset
+        offsets = self._offsets(self.start.theta)
+        return [int(min(9 + 2.5 * np.ptp(offsets[kind.rows]), 64)) for kind in self._kinds]
+
+    def _offsets(self, theta: Floats) -> Floats:
+        offset = self.start.design.rows.offset
+        return theta[: len(self._varying)][~self._varying] @ self._exact_columns + (
+            0 if offset is None else offset
+        )
+
+    @cached_property
+    def _kinds(self) -> list[_Kind]:
+        order = np.argsort(self.kind_of, kind="stable")
+        return list(
+            map(self._kind, np.split(order, np.flatnonzero(np.diff(self.kind_of[order])) + 1))
+        )
+
+    def _kind(self, rows: Indices) -> _Kind:
+        nodes, design = self.grid[0], self.start.design.rows
+        same, named = np.full(len(nodes), rows[0]), self.error.named([nodes])
+        matrices = reduce(
+            kronecker,
+            (r.matrices(same, named) for r in self.error.rates),
+            np.ones((len(nodes), 1, 1)),
+        )
+
+        def of_levels() -> Iterator[tuple[Floats, ...]]:
+            for level, part in enumerate(self._parts):
+                study = part.regression.study
+                built = columns_at(study, same, [part.regression.domain.inside(0, nodes)])
+                built = (
+                    require_defined(study, built, study.terms.names).T - design.centre
+                ) / design.scale
+                shift = self._parts[0].readings[0][rows[0]] - part.readings[0][rows[0]]
+                sd = np.maximum(
+                    np.abs(part.error.sd(same, named)[:, 0]), (nodes[1] - nodes[0]) / 20
+                )
+                yield (
+                    np.column_stack([np.ones(len(nodes)), built[:, self._varying]]),
+                    nodes + shift,
+                    sd,
+                    matrices[:, level],
+                )
+
+        terms, means, sd, rates = map(np.concatenate, zip(*of_levels(), strict=True))
+        step = 0.75 * max(sd.min(), np.median(sd) / 3)
+        readings = np.arange((means - 6 * sd).min(), (means + 6 * sd).max() + step, step)
+        chances = softmax(-0.5 * ((readings[:, None] - means) / sd) ** 2, axis=0)
+        trials = 1.0 if design.trials is None else float(design.trials[rows[0]])
+        return _Kind(
+            rows,
+            terms,
+            means,
+            sd,
+            rates.T,
+            (chances * rates.T[:, None]).reshape(-1, len(sd)),
+            trials,
+        )
+
+    def _solve(self, kind: _Kind, eta: Floats, dispersion: float) -> Floats:
+        """The function of the node that is taken from the score, with a column for each term."""
+        y, family = self._outcomes(kind, eta, dispersion)[:, None], self.start.design.rows.family
+        logs, residuals, own = _density(family, y, kind.trials, eta, dispersion)
+        if family != GAUSSIAN:
+            logs = (
+                logs - gammaln(y + 1) - (gammaln(kind.trials - y + 1) if family == BINOMIAL else 0)
+            )
+        root = np.exp(self._log_masses / 2)
+        joint = softmax(logs, axis=0)[:, None] * (kind.cells * root)
+        joint /= np.sqrt(joint @ root + 1e-300)[:, :, None]
+        scores = np.concatenate([residuals[:, :, None] * kind.terms, own[:, :, None]], axis=2)
+        targets, flat = (
+            (joint @ (root[:, None] * scores)).reshape(-1, scores.shape[2]),
+            joint.reshape(-1, len(root)),
+        )
+        return (
+            np.linalg.solve(flat.T @ flat + _RIDGE * np.eye(len(root)), flat.T @ targets)
+            / root[:, None]
+        )
+
+    def _outcomes(self, kind: _Kind, eta: Floats, dispersion: float) -> Floats:
+        family, low, step = self.start.design.rows.family, 0.0, 1.0
+        if family == GAUSSIAN:
+            step = 0.7 * dispersion**0.5
+            low, high = eta.min() - 9 * step, eta.max() + 10 * step
+        elif family == BINOMIAL:
+            high = kind.trials + 1
+        else:
+            high = np.exp(eta.max()) + 8 * np.exp(eta.max() / 2) + 10
+        if not (high - low) / step * kind.cells.size <= _MOST_CELLS:
+            raise ConvergenceError(
+                "The semiparametric grid needs too many values of the outcome: the counts are large, "
+                "or the residual SD is small. Use solver='exact' if it applies, or method='likelihood'."
+            )
+        return np.arange(low, high, step)
+
+    def _posterior(
+        self, kind: _Kind, rows: Indices, eta: Floats, dispersion: float
+    ) -> tuple[Floats, Floats]:
+        """Over the nodes, and the score's mean under it."""
+        design, readings = self.start.design.rows, self._parts[0].readings[0][rows, None]
+        logs, residuals, own = _density(
+            design.family, design.outcome[rows, None], kind.trials, eta, dispersion
+        )
+        logs += self._log_masses - np.log(kind.sd) - 0.5 * ((readings - kind.means) / kind.sd) ** 2
+        posterior = softmax(logs + np.log(kind.rates + 1e-300)[self._recorded[rows]], axis=1)
+        return posterior, np.column_stack(
+            [(posterior * residuals) @ kind.terms, (posterior * own).sum(axis=1)]
+        )
+
+
+def _density(
+    family: int, y: np.ndarray, trials: float, eta: Floats, dispersion: float
+) -> tuple[Floats, Floats, Floats]:
+    """The log density's part in eta, and its derivatives in eta and the log dispersion."""
+    if family == GAUSSIAN:
+        halves = (y - eta) ** 2 / (2 * dispersion)
+        return -halves, (y - eta) / dispersion, halves - 0.5
+    if family == BINOMIAL:
+        logs, residuals = y * eta - trials * np.logaddexp(0, eta), y - trials * expit(eta)
+    else:
+        logs, residuals = y * eta - np.exp(eta), y - np.exp(eta)
+    return logs, residuals, np.zeros_like(logs)
+
+
+def _interpolation(offsets: Floats, n_points: int) -> tuple[Floats, Callable[[Floats], Floats]]:
+    """Where to solve, and each offset's weights on those solutions."""
+    if len(distinct := np.unique(offsets)) <= n_points:
+        return distinct, lambda at: 1.0 * (at[:, None] == distinct)
+    middle, half, unit = (
+        (distinct[0] + distinct[-1]) / 2,
+        np.ptp(distinct) / 2,
+        chebyshev.chebpts1(n_points),
+    )
+    inverse = np.linalg.inv(chebyshev.chebvander(unit, n_points - 1))
+    return (
+        middle + half * unit,
+        lambda at: chebyshev.chebvander((at - middle) / half, n_points - 1) @ inverse,
+    )

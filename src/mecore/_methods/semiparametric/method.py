@@ -1,0 +1,280 @@
+"""The options of the semiparametric estimator, the choice of its solver, and its fit."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from mecore import _kernels
+from mecore._exceptions import ConvergenceError, Inapplicable, collecting_warnings, warn
+from mecore._inference.blocks import Block, Workers, blocks_of
+from mecore._inference.equation import DifferencedEquation, RowScores
+from mecore._inference.sandwich import sandwich, score_gradient
+from mecore._inference.seeds import Seed
+from mecore._inference.solver import RootLost, reach_root
+from mecore._measurement.joint import JointError
+from mecore._measurement.report import describe
+from mecore._measurement.stage import fit_errors
+from mecore._methods.base import Estimate, Method, check_choice, check_count
+from mecore._methods.correction import Start, selected_share, start_correction
+from mecore._methods.latent.fixed import check_fixed_law, fixed_law
+from mecore._methods.latent.normal import outcomes_of, standard_columns
+from mecore._methods.outcome.features import find_features
+from mecore._methods.outcome.likelihood import with_dispersion_last
+from mecore._methods.semiparametric.exact import ExactSolver
+from mecore._methods.semiparametric.grid import GridSolver, kinds_of_rows
+from mecore._methods.semiparametric.working import MOST_NODES, working_law
+from mecore._study import Study
+from mecore._types import Floats, Mask
+from mecore.families import Binomial, Gaussian, Poisson
+
+_FEW_KINDS, _MOST_KINDS = 20, 5000
+_SELECTIVE_Z = 4
+_OTHERS = "Use 'recs', 'likelihood' or 'simex'."
+
+
+@dataclass(frozen=True)
+class Semiparametric(Method):
+    """The locally efficient estimator of Tsiatis and Ma (2004) and Yi et al. (2015).
+
+    It is consistent whatever the law of the true covariates. It serves logistic, Poisson and linear
+    regression with normal errors, with or without misclassified covariates.
+
+    Parameters
+    ----------
+    solver : {"auto", "exact", "grid"}
+        The exact solver takes any number of true values that enter linearly, with the same slopes
+        and errors at every true level. The grid takes one, in any terms, and lets the rates and the
+        error variance depend on it. ``"auto"`` is exact where it can be.
+    law : "normal" or SciPy distribution
+        The working law, which affects only the precision. A distribution, with its location and
+        scale, serves one true value.
+    n_nodes : int, optional
+        The grid's nodes, from 8 to 160. By default at least 30, no more than an error SD apart.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "stroke", "diabetes"])
+    >>> reported = me.Misclassified(sensitivity=0.9, specificity=0.98)
+    >>> errors = {"sbp1": me.Additive(sd=4), "diabetes": reported}
+    >>> me.fit("stroke ~ sbp1 + diabetes", data, family="binomial", errors=errors).method
+    'semiparametric'
+    """
+
+    solver: Literal["auto", "exact", "grid"] = "auto"
+    _: KW_ONLY
+    law: Any = "normal"
+    n_nodes: int | None = None
+
+    _name = "semiparametric"
+
+    def __post_init__(self) -> None:
+        check_choice("solver", self.solver, "auto", "exact", "grid")
+        check_fixed_law(self.law)
+        if self.n_nodes is not None:
+            check_count("n_nodes", self.n_nodes, 8, MOST_NODES)
+
+    @np.errstate(all="ignore")
+    def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        study.require_errors()
+        if reason := obstacle(study):
+            raise Inapplicable(f"The semiparametric estimator does not apply {reason}. {_OTHERS}")
+        solver, start = self._solver(study), start_correction(study, workers)
+        scores_under, units, fitted = self._scores(start, solver), study.units, start.fitted
+        theta, metric, dispersed = start.theta, start.design.metric, study.family._pearson
+        if dispersed:
+            theta, metric = np.append(theta, np.log(start.naive.scale)), block_diag(metric, 0.25)
+        steps, blocks = metric.diagonal() ** -0.5, blocks_of(units.n_rows, 4096)
+        equation = DifferencedEquation(
+            scores_under(fitted.error), units.every_weight, blocks, steps
+        )
+        try:
+            theta = reach_root(equation, theta, metric, workers)
+        except RootLost:
+            raise ConvergenceError(
+                "The semiparametric score has no root that continues the uncorrected fit. This "
+                "happens when the error is large for the size of the sample, or a level is rare. "
+                "Check the error's size, or try method='likelihood'."
+            ) from None
+        first_stage = None
+        if (stage := fitted.stage) is not None:
+
+            def moved(parameters: Floats) -> DifferencedEquation:
+                return replace(
+                    equation, scores_at=scores_under(fitted.error_at(parameters)), steps=None
+                )
+
+            first_stage = stage, score_gradient(moved, theta, stage, workers, one_sided=True)
+        root = sandwich(equation, theta, units, workers, first_stage)
+        fit = with_dispersion_last(start.design, root, None if dispersed else 1.0)
+        assumption = "The outcome follows the family's whole distribution."
+        reports = describe(study, fitted, start.reliabilities)
+        return Estimate(self._name, *fit, {"solver": solver}, reports, start.naive, (assumption,))
+
+    def _solver(self, study: Study) -> str:
+        reason = exact_obstacle(study)
+        if self.solver == "exact" and reason:
+            raise Inapplicable(f"The exact solver does not apply {reason}. Use solver='grid'.")
+        if self.solver != "grid" and not reason:
+            return "exact"
+        if len(study.error_prone) != 1:
+            raise Inapplicable(
+                f"The semiparametric grid takes one covariate with a continuous error, not "
+                f"{len(study.error_prone)}. {_OTHERS}"
+            )
+        return "grid"
+
+    def _scores(self, start: Start, solver: str) -> Callable[[JointError], RowScores]:
+        study, working = start.study, working_law(start, fixed_law(self.law, start.study))
+        share, validated = selected_share(study), _validated(study, every=solver == "grid")
+        if share is not None:
+            share = share * np.average(share > 0, weights=study.units.weights)
+        else:
+            _warn_if_chosen_by_outcome(study, validated)
+        if solver == "exact":
+            grid = None if working.fixed is None else working.on_grid(start, self.n_nodes)
+
+            def under(error: JointError) -> RowScores:
+                first = ExactSolver(start, error.taking_truth(), working, grid).scores_at
+                if share is None:
+                    return first
+                second = ExactSolver(start, error.taking_truth(also_selected=True), working, grid)
+                return _mixed(first, second.scores_at, share)
+
+            return under
+        nodes, kind_of = (
+            working.on_grid(start, self.n_nodes),
+            kinds_of_rows(study, start.fitted.error),
+        )
+        _check_grid(start, nodes[0], kind_of.max() + 1, validated)
+        at_truth = 1.0 * validated if share is None else share * validated
+
+        def on_grid(error: JointError) -> RowScores:
+            first = GridSolver(start, error, working, nodes, kind_of).scores_at
+            return (
+                _mixed(first, _complete_scores(start, error), at_truth)
+                if validated.any()
+                else first
+            )
+
+        return on_grid
+
+
+def is_convenient(study: Study) -> bool:
+    """Whether it applies, and by the exact solver or a grid with few kinds of row."""
+    if obstacle(study) or not exact_obstacle(study):
+        return not obstacle(study)
+    if len(study.error_prone) > 1:
+        return False
+    with collecting_warnings():
+        return kinds_of_rows(study, fit_errors(study).error).max() < _FEW_KINDS
+
+
+def obstacle(study: Study) -> str | None:
+    """The end of the sentence "The semiparametric estimator does not apply ...", if it does not."""
+    if study.family not in (Binomial(), Poisson(), Gaussian()):
+        return f"to the {study.family._title} family"
+    if isinstance(study.family, Poisson) and (study.outcome.values % 1).any():
+        return "to counts that are not whole"
+    if names := study.differential() + study.rates_on(study.outcome.variables):
+        return f"when the error in {names[0]!r} depends on the outcome"
+    for variable in study.error_prone:
+        if not isinstance(variable.spec.law, str) or variable.spec.law != "normal":
+            return f"when the error in {variable.name!r} is not normal"
+    return None
+
+
+def exact_obstacle(study: Study) -> str | None:
+    if names := study.rates_on(study.terms.truth_names):
+        return f"when the rates of {names[0]!r} depend on a true value"
+    levels = {variable.name for variable in study.misclassified}
+    for variable in study.error_prone:
+        terms = variable.main.variance_terms
+        if terms is not None and (terms.on_truth.any() or levels & terms.exact.keys()):
+            return f"when the error variance of {variable.name!r} depends on a true value or level"
+    features = find_features(study)
+    if features is None or not features.linear or (study.terms.on_truth & study.on_levels).any():
+        return "to terms that are nonlinear in a true value, or join one with a true level"
+    return None
+
+
+def _validated(study: Study, every: bool) -> Mask:
+    """The rows in which every true covariate is known, or any is."""
+    unknown = np.zeros(study.units.n_rows, bool)
+    known = [
+        unknown if v.main.truth is None else ~np.isnan(v.main.truth) for v in study.error_prone
+    ]
+    known += [unknown if v.main.truth is None else v.main.truth >= 0 for v in study.misclassified]
+    return np.all(known, axis=0) if every else np.any(known, axis=0)
+
+
+def _warn_if_chosen_by_outcome(study: Study, validated: Mask) -> None:
+    y, count = study.outcome.values, np.count_nonzero(validated)
+    if 0 < count < len(y):
+        error = y.std() * np.sqrt(1 / count + 1 / (len(y) - count))
+        if abs(y[validated].mean() - y[~validated].mean()) > _SELECTIVE_Z * error:
+            warn(
+                f"The validated rows differ from the others in {study.outcome.name!r}. If they were "
+                "chosen by it, the semiparametric estimate is biased: give their probabilities as "
+                "selection=, or use method='recs' or 'likelihood'."
+            )
+
+
+def _check_grid(start: Start, nodes: Floats, n_kinds: int, validated: Mask) -> None:
+    study, error = start.study, start.fitted.error
+    (variable,), rows = study.error_prone, np.arange(study.units.n_rows)
+    if n_kinds > _MOST_KINDS:
+        raise Inapplicable(
+            f"The semiparametric grid solves once for each kind of row, and there are {n_kinds:,}; "
+            f"the limit is {_MOST_KINDS:,}. Round what the errors and rates vary with. {_OTHERS}"
+        )
+    if nodes[1] - nodes[0] > 2 * np.quantile(
+        np.abs(error.sd(rows, error.named(start.readings))), 0.05
+    ):
+        raise Inapplicable(
+            f"The error in {variable.name!r} is too small for a grid of {len(nodes)} nodes. {_OTHERS}"
+        )
+    unmeasured = [v.main.absent for v in study.misclassified]
+    unmeasured += [] if variable.main.counts is None else [variable.main.counts == 0]
+    if any((rows & ~validated).any() for rows in unmeasured):
+        raise Inapplicable(
+            f"The semiparametric grid needs every measurement, or every true value, of a row. {_OTHERS}"
+        )
+
+
+def _complete_scores(start: Start, error: JointError) -> RowScores:
+    """Right in the rows where every true covariate is known, and finite elsewhere."""
+    taken = error.taking_truth(also_selected=True)
+    parts, rows = start.levels(taken), np.arange(start.study.units.n_rows)
+    indicators = taken.level_likelihoods(rows, start.readings)
+
+    def scores_at(theta: Floats) -> Callable[[Block], Floats]:
+        width = len(start.study.columns)
+
+        def scores(block: Block) -> Floats:
+            total = np.zeros((width + 1, block.stop - block.start))
+            for part, indicator in zip(parts, indicators[:, block.rows], strict=True):
+                design = part.regression.design.rows
+                eta = _kernels.glm.predictor(design, theta[:width], *block)
+                residual, _, square = _kernels.glm.terms(*outcomes_of(design, block, 1.0), eta)
+                total += indicator * np.vstack(
+                    [standard_columns(design, block) * residual, square / 2]
+                )
+            if len(theta) == width:
+                return total[:width]
+            return total / np.exp(theta[-1]) - 0.5 * np.eye(width + 1)[:, -1:]
+
+        return scores
+
+    return scores_at
+
+
+def _mixed(first: RowScores, second: RowScores, share: Floats) -> RowScores:
+    def scores_at(theta: Floats) -> Callable[[Block], Floats]:
+        a, b = first(theta), second(theta)
+        return lambda block: (1 - share[block.rows]) * a(block) + share[block.rows] * b(block)
+
+    return scores_at

@@ -1,0 +1,78 @@
+"""Augmented calibration: the score corrected for misclassification, at a prediction per level."""
+
+import numpy as np
+
+from mecore._inference.blocks import Workers
+from mecore._inference.equation import Equation
+from mecore._inference.sandwich import sandwich, score_gradient
+from mecore._measurement.joint import JointError
+from mecore._measurement.reliability import likely_truths
+from mecore._methods.correction import Start
+from mecore._methods.latent import normal
+from mecore._methods.latent.law import CovariateLaw, FittedLaw
+from mecore._methods.levels import climb_blend
+from mecore._methods.outcome import dispersion
+from mecore._methods.outcome.equations import Version, mixed_equation
+from mecore._methods.outcome.likelihood import in_user_units
+from mecore._methods.substitution.fitting import Substitutes, column_builder
+from mecore._methods.substitution.validated import kept_truths, with_truths
+from mecore._types import Floats
+
+
+def fit_augmented(
+    start: Start, law: FittedLaw, keep_validated: bool, workers: Workers
+) -> tuple[Floats, Floats, float]:
+    """A validated ``law`` is that given the readings. Any other is combined with them here."""
+    study, design = start.study, start.design
+    rows, known = np.arange(study.units.n_rows), kept_truths(study, keep_validated)
+
+    def substitutes(error: JointError, its_law: CovariateLaw) -> list[Substitutes]:
+        means, covariance, found = its_law.means[..., rows], its_law.covariance, []
+        if law.is_validated:
+            return [with_truths(Substitutes(mean.T, covariance[None]), known) for mean in means]
+        truths = None
+        if error.varies_with_truth:
+            truths = likely_truths(error, study.units, start.readings, start.spread)
+        for mean, at_level in zip(means, study.by_level, strict=True):
+            own = error.at_level(at_level)
+            own = own.taking_truth() if keep_validated else own
+            given = normal.update(
+                mean, covariance, np.array(own.readings()), own.noise(study.units, truths)
+            )
+            found.append(Substitutes(given.means.T, given.covariance))
+        return found
+
+    pairs = zip(study.by_level, substitutes(start.fitted.error, law.at()), strict=True)
+    builders = [column_builder(*pair) for pair in pairs]
+
+    def versions(error: JointError, its_law: CovariateLaw) -> list[Version]:
+        taken = error.taking_truth() if keep_validated else error
+        return [
+            (build(each), taken.level_shares(rows, list(each.values.T))[level])
+            for level, (build, each) in enumerate(
+                zip(builders, substitutes(error, its_law), strict=True)
+            )
+        ]
+
+    fitted = versions(start.fitted.error, law.at())
+
+    def equation(scale: float) -> Equation:
+        return mixed_equation(design.with_rows(dispersion=scale), fitted)
+
+    def solve(scale: float, near: Floats) -> Floats:
+        return climb_blend(study, equation(scale), design, near, workers)
+
+    theta, scale = solve(design.rows.dispersion, start.theta), design.rows.dispersion
+    if dispersion.is_estimated(study):
+        theta, scale = dispersion.profile(study, equation, solve, theta, scale, workers)
+    (stage, at), final, first_stage = law.with_errors(), design.with_rows(dispersion=scale), None
+    if stage is not None:
+        first_stage = (
+            stage,
+            score_gradient(
+                lambda p: mixed_equation(final, versions(*at(p))), theta, stage, workers
+            ),
+        )
+    return in_user_units(
+        final, study, sandwich(equation(scale), theta, study.units, workers, first_stage)
+    )
