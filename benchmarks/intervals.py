@@ -112,10 +112,31 @@ def skew_normal_law(rng, x, data):
     return external(rng, x, data, measure, law="skewnormal")
 
 
+def misclassified(rng, x, data):
+    """Recorded with sensitivity 0.8 and specificity 0.9, and validated in 400 rows."""
+    x[:] = x > 0
+    recorded = np.where(rng.random(N) < 0.9 - 0.1 * x, x, 1 - x)
+    return (
+        {"w": recorded, "x": np.where(np.arange(N) < 400, x, np.nan)},
+        me.Misclassified("w"),
+        None,
+    )
+
+
+def multiplicative(rng, x, data):
+    x[:] = np.exp(0.4 * x)
+    readings = {name: x * rng.lognormal(0, 0.25, N) for name in ("w1", "w2")}
+    return readings, me.Multiplicative(list(readings)), None
+
+
+def logistic(rng, eta):
+    return rng.random(N) < expit(eta)
+
+
 # Each has a family, a method, a way to draw the outcome from the linear predictor, and more terms.
 MODELS = {
     "probit": ("probit", "recs", lambda rng, eta: rng.normal(eta) > 0, ""),
-    "interaction": ("binomial", "recs", lambda rng, eta: rng.random(N) < expit(eta), " + x:z"),
+    "interaction": ("binomial", "recs", logistic, " + x:z"),
     "exact_linear": ("gaussian", "corrected_score", lambda rng, eta: rng.normal(eta), ""),
     "exact_quadratic": (
         "gaussian",
@@ -137,6 +158,14 @@ MODELS = {
     "huang_wang": ("binomial", "huang_wang", None, ""),
 }
 MODELS["calibration_external"] = MODELS["calibration_internal"] = MODELS["calibration"]
+MODELS |= {name: ("binomial", name, None, "") for name in ("semiparametric", "likelihood")}
+MODELS |= {
+    "misclassified": ("binomial", None, logistic, ""),
+    "misclassified_likelihood": ("binomial", "likelihood", logistic, ""),
+    "multiplicative_recs": ("binomial", "recs", logistic, ""),
+    "multiplicative_sp": MODELS["exact_linear"],
+    "multiplicative_cm": ("gaussian", "conditional_mean", MODELS["exact_linear"][2], ""),
+}
 DESIGNS = {
     design.__name__: design
     for design in (
@@ -146,6 +175,8 @@ DESIGNS = {
     )
 } | dict.fromkeys(MODELS, replicates)
 DESIGNS |= {"calibration_external": external, "calibration_internal": internal}
+DESIGNS |= {name: misclassified for name in MODELS if name.startswith("misclassified")}
+DESIGNS |= {name: multiplicative for name in MODELS if name.startswith("multiplicative")}
 
 
 def one_run(name, seed):

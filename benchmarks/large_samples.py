@@ -68,6 +68,29 @@ def growth(params, X):
     return params[0] * expit(params[1] * X[:, 0])
 
 
+def multiplicative(law, method, n=400_000):
+    """A cubic with one to four readings, or for RECS a logistic model with one."""
+
+    def case(rng):
+        z, counts = rng.normal(size=n), rng.integers(1, 5, n)
+        x = rng.lognormal(0.3 + 0.1 * z, 0.35)
+        data = {
+            f"w{j}": np.where(counts > j, x * rng.lognormal(0, 0.2, n), np.nan) for j in range(4)
+        }
+        if method == "recs":
+            data, spec = (
+                data | {"y": binary(rng, x - 1 + z / 2), "z": z},
+                me.Multiplicative("w0", log_sd=0.2),
+            )
+            return me.fit("y ~ x + z", data, family="binomial", errors={"x": spec}), {"x": 1}
+        errors = {"x": me.Multiplicative(list(data), law=law)}
+        data |= {"y": rng.normal(x - 0.3 * x**2 + 0.1 * x**3 + z / 2, 0.3), "z": z}
+        fit = me.fit("y ~ x + I(x ** 2) + I(x ** 3) + z", data, errors=errors, method=method)
+        return fit, {"x": 1, "I(x ** 2)": -0.3, "I(x ** 3)": 0.1}
+
+    return case
+
+
 CASES = {
     "normal": one_covariate(normal, normal, 1),
     "lognormal_x": one_covariate(lognormal, normal, 0.5),
@@ -103,6 +126,10 @@ CASES = {
         lambda rng, x, z: rng.normal(3 * expit(1.5 * x), 0.3),
         {"top": 3, "rate": 1.5},
     ),
+    "multiplicative_np": multiplicative("symmetric", "corrected_score"),
+    "multiplicative_sp": multiplicative("lognormal", "corrected_score"),
+    "multiplicative_cm": multiplicative("lognormal", "conditional_mean"),
+    "multiplicative_recs": multiplicative("lognormal", "recs", 200_000),
 }
 
 

@@ -5,6 +5,8 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import freedman2004
+import iturria1997
+import yi2015
 import zucker2013
 from common import chosen, print_table
 from threadpoolctl import threadpool_limits
@@ -18,6 +20,10 @@ TABLES = {
     "laws": (["scenario", "normal", "skewnormal", "empirical"], zucker2013.fitted_law_rows, SET_D),
     "rivals": (zucker2013.HEADER, zucker2013.rival_rows, [n for n in NAMES if n not in SET_D]),
     "freedman": (freedman2004.HEADER, freedman2004.rows, freedman2004.SCENARIOS),
+    "bayes": (zucker2013.HEADER, zucker2013.bayes_rows, ["A1-0.5", "A1-1", "B2-0.5", "B2-1", "C1"]),
+    "limits": (yi2015.LIMITS_HEADER, yi2015.limit_rows, list(yi2015.DESIGNS)),
+    "yi": (yi2015.HEADER, yi2015.rows, list(yi2015.DESIGNS)),
+    "iturria": (iturria1997.HEADER, iturria1997.rows, list(iturria1997.ESTIMATORS)),
 }
 
 

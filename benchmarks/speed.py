@@ -1,13 +1,18 @@
 """Time and memory of corrected fits, with standard errors, against peers' uncorrected fits."""
 
 import runpy
+import sys
+import time
 import tracemalloc
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
+import iturria1997
 import numpy as np
 import statsmodels.api as sm
+import yi2015
 from common import chosen, logistic_data, print_table, processor, time_in_turn, verdict
 from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
@@ -26,7 +31,7 @@ def at_most(title, ours, peer, peer_name, limit, rounds):
     mine, theirs = time_in_turn(ours, peer, rounds=rounds)
     ratio = mine / theirs
     times = f"{1e3 * mine:,.1f} ms", f"{peer_name}, {1e3 * theirs:,.1f} ms"
-    return title, *times, f"{ratio:.2f}", f"at most {limit}", verdict(ratio <= limit)
+    return title, *times, f"{ratio:.3g}", f"at most {limit}", verdict(ratio <= limit)
 
 
 def against_scikit_learn(title, limit, sd=0.5, n_noisy=1):
@@ -138,10 +143,86 @@ def bootstrap():
     return at_most(title, ours, fits, "999 statsmodels fits", 1, rounds=3)
 
 
+def mixed(name):
+    """Design sim1 of Yi et al. (2015), against the twins of the tests."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    twins, (nodes, weights) = import_module("mixed_twins"), import_module("twins").normal_rule(30)
+    scenario = yi2015.scenario("sim1")
+    (data, validation), nodes = scenario.draw(0), 0.5 + 2 * nodes[:, 0]
+    noise = np.random.default_rng(0).normal(size=(200, 1000))
+    method, limit, twin = {
+        "semiparametric": (
+            name,
+            20,
+            partial(twins.two_stage, twins.semiparametric(nodes, weights, 0.5), start=[0] * 4),
+        ),
+        "likelihood": (
+            name,
+            20,
+            partial(twins.two_stage, twins.pseudolikelihood(nodes, weights), start=[0] * 4),
+        ),
+        "augmented_simex": (
+            me.SIMEX(n_draws=200),
+            30,
+            partial(
+                twins.augmented_simex,
+                noise=noise,
+                noise_weights=np.full(200, 0.005),
+                separately=True,
+            ),
+        ),
+    }[name]
+    options = {"errors": scenario.errors, "family": "binomial", "method": method, "rng": 0}
+    ours = partial(me.fit, scenario.formula, data, validation=validation, **options)
+    title, theirs = (
+        f"{name.replace('_', ' ')}, sim1",
+        partial(twin, data=data, validation=validation),
+    )
+    return at_most(
+        title, ours, theirs, "NumPy twin", round(1 / limit, 3), rounds=2 if limit == 30 else 9
+    )
+
+
+def growth(method):
+    def fit_to(scale):
+        scenario = yi2015.scenario("sim1", scale)
+        (data, validation), options = (
+            scenario.draw(0),
+            {"errors": scenario.errors, "family": "binomial"},
+        )
+        return partial(
+            me.fit, scenario.formula, data, validation=validation, method=method, **options
+        )
+
+    return at_most(
+        f"{method}, n = 1,000,000", fit_to(1000), fit_to(100), "n = 100,000", 12, rounds=1
+    )
+
+
+def bootstrap_study():
+    start = time.perf_counter()
+    for name in iturria1997.ESTIMATORS:
+        iturria1997.intervals(name)
+    seconds = time.perf_counter() - start
+    return (
+        "500 data sets, 1,000 draws, 4 estimators",
+        f"{seconds:.0f} s",
+        "",
+        "",
+        "under 60 s",
+        verdict(seconds < 60),
+    )
+
+
 CASES = {
     case.__name__: case
     for case in (known_sd, sd_per_row, small, two_threads, memory, two_covariates, simex, bootstrap)
 } | {"C1": partial(published, "C1", 20), "C2": partial(published, "C2", 300)}
+CASES |= {
+    name: partial(mixed, name) for name in ("semiparametric", "likelihood", "augmented_simex")
+}
+CASES |= {f"{name}_growth": partial(growth, name) for name in ("semiparametric", "likelihood")}
+CASES |= {"bootstrap_study": bootstrap_study}
 
 if __name__ == "__main__":
     names = chosen(CASES, __doc__)

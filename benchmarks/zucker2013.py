@@ -43,6 +43,16 @@ def rival_rows(name):
     return [row for row in rows if row[2] in ("x", "x1")]
 
 
+def bayes_rows(name):
+    """The published rows seem to rest on 100 runs, so their errors are taken to be those of 100."""
+    methods = {
+        f"mcmc_eta{scale}": me.Bayes(3000, n_warmup=500, n_chains=1, prior_scale=scale)
+        for scale in (10, 100)
+    }
+    table = me.simulate.study(name, methods, n_runs=100, rng=list(name.encode()))
+    return [row for row in compared(name, table, 100, 100) if row[2] in ("x", "x1")]
+
+
 def with_replicates(scenario):
     def generate(rng):
         x, data = scenario.generate.population(rng)
@@ -58,7 +68,7 @@ def with_replicates(scenario):
     return replace(scenario, generate=generate, errors=errors)
 
 
-def compared(name, table, runs=PUBLISHED_RUNS):
+def compared(name, table, runs=PUBLISHED_RUNS, their_runs=PUBLISHED_RUNS):
     rows = []
     for _, theirs in PUBLISHED[PUBLISHED.scenario == name].iterrows():
         if (theirs.method, theirs.parameter) in table.index:
@@ -67,14 +77,17 @@ def compared(name, table, runs=PUBLISHED_RUNS):
             figures = [
                 beside(ours[key], theirs[key], 3) for key in ("median", "iqr_sd", "coverage")
             ]
-            figures += [beside(ours["failures"], theirs.failures, 0), disagreements(ours, theirs)]
+            figures += [
+                beside(ours["failures"], theirs.failures, 0),
+                disagreements(ours, theirs, their_runs),
+            ]
             rows.append((name, theirs.method, theirs.parameter, *figures))
     return rows
 
 
-def disagreements(ours, theirs):
-    # The published median's error is that of its 1,000 runs with its IQR-SD.
-    error = np.hypot(ours["median_mcse"], 1.2533 * theirs.iqr_sd / PUBLISHED_RUNS**0.5)
+def disagreements(ours, theirs, their_runs):
+    # The published median's error is that of its runs with its IQR-SD.
+    error = np.hypot(ours["median_mcse"], 1.2533 * theirs.iqr_sd / their_runs**0.5)
     checks = {
         "median": abs(ours["median"] - theirs["median"]) > 3 * error,
         "IQR-SD": abs(ours["iqr_sd"] / theirs.iqr_sd - 1) > 0.2,

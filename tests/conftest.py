@@ -7,6 +7,8 @@ import pytest
 
 from mecore._kernels import INSTRUCTION_SET
 
+os.environ["MPLBACKEND"] = "agg"
+
 # Public data sets under other people's licences. They are not part of the project.
 OUTSIDE_DATA = Path(os.environ.get("MECORE_TEST_DATA", Path(__file__).parents[2] / "shared/data"))
 

@@ -1,4 +1,4 @@
-"""Slow, obvious versions of the estimators of Yi et al. (2015), for logistic regression on (1, d, x, z).
+"""Slow, obvious versions of Yi et al. (2015), for logistic regression on (1, d, x, z).
 
 Each gives the rows' scores from the coefficients and the first stage: the error variance, the
 specificity, the sensitivity and the share with d = 1.
@@ -47,7 +47,7 @@ def corrected_score(data, theta, stage, x):
 
 
 def integrand(data, theta, stage, nodes, masses):
-    """Of the outcome and the reading with each true level and node, and the complete-data scores."""
+    """Of the outcome and the reading at each true level and node, and the plain scores."""
     T = columns(data, nodes[:, None])
     mean = expit(np.tensordot(theta, T, 1))
     joint = np.where(data["y"], mean, 1 - mean) * np.where(D, stage[3], 1 - stage[3])
@@ -87,7 +87,7 @@ def semiparametric(nodes, masses, share):
 
 
 def augmented_simex(data, validation, noise, noise_weights, separately):
-    """``noise`` is (draw, row or all). Each draw is fitted ``separately``, or their mean score is."""
+    """``noise`` is (draw, row or all). Draws are fitted ``separately``, or by their mean score."""
     lambdas, (stage, covariance) = np.arange(5) / 2, first_stage(validation)
     to_end = np.array([1, -1, 1]) @ np.linalg.pinv(np.vander(lambdas, 3, True))
     estimate, influence, shift, theta = 0, 0, 0, np.zeros(4)

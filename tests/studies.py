@@ -68,7 +68,7 @@ TRUTH_OF_MIXED = {"Intercept": 0.1, "d": -0.8, "x": 0.5, "z": 0.4}
 
 
 def mixed_study(n, seed=0, skewed=False):
-    """`true_x` read as `w`, and the binary `true_d` recorded as `s`: sensitivity 0.8, specificity 0.9."""
+    """`true_x` read as `w`, and `true_d` recorded as `s`: sensitivity 0.8, specificity 0.9."""
     rng = np.random.default_rng(seed)
     z = rng.normal(size=n)
     d = 1 * (rng.random(n) < expit(0.5 * z))

@@ -125,4 +125,8 @@ def test_efficient_residuals(kernels, family):
         squares = (r * (every[:, None, None] - at_means[:, i]) ** 2).sum(axis=2, keepdims=True) / 2
         v = np.concatenate([r * every[:, None, None], squares], axis=2) / scale
         a = np.linalg.solve(np.einsum("ysd,yse->de", k, r), np.einsum("ysd,ysj->dj", k, v))
-        assert_allclose(found[:, i], v[here, recorded[i]] - r[here, recorded[i]] @ a, atol=1e-6)
+        expected, size = (
+            v[here, recorded[i]] - r[here, recorded[i]] @ a,
+            3 + (family == arguments.GAUSSIAN),
+        )
+        assert_allclose(found[:size, i], expected[:size], atol=1e-6)

@@ -32,10 +32,13 @@ def test_threads_and_other_methods_change_nothing():
 
 def test_monte_carlo_errors_match_the_spread_between_studies():
     rng = np.random.default_rng(0)
-    studies = pd.DataFrame(
-        _runner._figures(rng.normal(1, 0.5, 400), rng.uniform(0.4, 0.6, 400), 1, 0.05, 400)
-        for _ in range(1500)
-    )
+
+    def figures():
+        estimates, errors = rng.normal(1, 0.5, 400), rng.uniform(0.4, 0.6, 400)
+        ends = estimates - 1.96 * errors, estimates + 1.96 * errors
+        return _runner._figures(np.column_stack([estimates, errors, *ends]), 1, 400)
+
+    studies = pd.DataFrame(figures() for _ in range(1500))
     names = ["mean", "median", "sd", "iqr_sd", "mean_se", "coverage", "power"]
     assert_allclose(studies[names].mean(), [1, 1, 0.5, 0.5, 0.5, 0.944, 0.516], atol=0.005)
     assert_allclose(

@@ -55,7 +55,7 @@ cdef inline void log_densities(
         for i in range(n):
             out[i] = 1 + vector_exp(-fabs(eta[i]))
         for i in range(n):
-            out[i] = y[i] * eta[i] - trials[i] * (vector_log(out[i]) + 0.5 * (eta[i] + fabs(eta[i])))
+            out[i] = y[i] * eta[i] - trials[i] * (vector_log(out[i]) + max(eta[i], 0))
     elif family == POISSON or (family == NEGATIVE_BINOMIAL and alpha == 0):
         for i in range(n):
             out[i] = y[i] * eta[i] - vector_exp(eta[i])

@@ -88,7 +88,9 @@ cdef inline void update_components(Mixture* mixture, Sample sample, Random* rand
             i -= 1
 
 
-cdef inline void update_members(const Mixture* mixture, Sample sample, Random* random) noexcept nogil:
+cdef inline void update_members(
+    const Mixture* mixture, Sample sample, Random* random
+) noexcept nogil:
     cdef double[MOST_COMPONENTS] level, chance
     cdef Py_ssize_t count = <Py_ssize_t>mixture.count, i, k
     cdef double total, top, gap
@@ -146,9 +148,8 @@ cdef inline void split(Mixture* mixture, Sample sample, Random* random) noexcept
     cdef double u1 = beta_2_2(random), u2 = beta_2_2(random), u3 = uniform(random), own
     cdef double reach = u2 / sqrt(whole.precision), left = whole.precision / (1 - u2 * u2)
     low = Component(whole.weight * u1, whole.mean - reach * sqrt((1 - u1) / u1), left * u1 / u3)
-    high = Component(
-        whole.weight * (1 - u1), whole.mean + reach * sqrt(u1 / (1 - u1)), left * (1 - u1) / (1 - u3)
-    )
+    u1, u3 = 1 - u1, 1 - u3
+    high = Component(whole.weight * u1, whole.mean + reach * sqrt((1 - u1) / u1), left * u1 / u3)
     if k > 0 and low.mean < mixture.parts[k - 1].mean:
         return
     if k < count - 1 and high.mean > mixture.parts[k + 1].mean:
@@ -167,7 +168,8 @@ cdef inline void merge(Mixture* mixture, Sample sample, Random* random) noexcept
     cdef Py_ssize_t count = <Py_ssize_t>mixture.count, k = below(random, count - 1)
     cdef Component low = mixture.parts[k], high = mixture.parts[k + 1], whole
     cdef double share = low.weight / (low.weight + high.weight), gap = high.mean - low.mean
-    cdef double variance = share / low.precision + (1 - share) * (1 / high.precision + share * gap * gap)
+    cdef double variance = share / low.precision + (1 - share) / high.precision
+    variance += share * (1 - share) * gap * gap
     whole = Component(low.weight + high.weight, high.mean - share * gap, 1 / variance)
     if accepts(random, -log_split_ratio(mixture, count - 1, sample, k, k + 1, whole, low, high)):
         mixture.parts[k] = whole

@@ -253,7 +253,8 @@ cdef void integrate(Outcomes outcomes, Nodes* nodes, Py_ssize_t n, bint derivati
         for i in range(n):
             weights[i] = weights[i] * total[i] if weights[i] > 1e-100 else 0
         for a in range(dimensions):
-            target, values = nodes.sums + (1 + a) * CHUNK, nodes.values + (g * dimensions + a) * CHUNK
+            target = nodes.sums + (1 + a) * CHUNK
+            values = nodes.values + (g * dimensions + a) * CHUNK
             for i in range(n):
                 target[i] += weights[i] * values[i]
         if derivatives:
@@ -262,7 +263,9 @@ cdef void integrate(Outcomes outcomes, Nodes* nodes, Py_ssize_t n, bint derivati
         mirror(nodes.sums + (2 * dimensions + 3) * CHUNK, dimensions + 2)
 
 
-cdef void add_derivatives(Outcomes outcomes, Nodes* nodes, Py_ssize_t g, Py_ssize_t n) noexcept nogil:
+cdef void add_derivatives(
+    Outcomes outcomes, Nodes* nodes, Py_ssize_t g, Py_ssize_t n
+) noexcept nogil:
     cdef double[CHUNK] score, bend, own, cross, own_bend, ones
     cdef Py_ssize_t a, b, i, last = nodes.dimensions + 1, size = last + 1
     cdef const double* weights = nodes.log_weights + g * CHUNK
@@ -277,10 +280,11 @@ cdef void add_derivatives(Outcomes outcomes, Nodes* nodes, Py_ssize_t g, Py_ssiz
     eta_derivatives(outcomes, eta, n, score, bend, own)
     if dispersed:
         dispersion_derivatives(outcomes, eta, score, n, own, cross, own_bend)
+        target = curvature + (size * size - 1) * CHUNK
         for i in range(n):
             if weights[i] > 0:
                 gradient[last * CHUNK + i] += weights[i] * own[i]
-                curvature[(size * size - 1) * CHUNK + i] += weights[i] * (own_bend[i] - own[i] * own[i])
+                target[i] += weights[i] * (own_bend[i] - own[i] * own[i])
             cross[i] = weights[i] * (cross[i] - score[i] * own[i]) if weights[i] > 0 else 0
     # A node of no weight may have overflowed.
     for i in range(n):

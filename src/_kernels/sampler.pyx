@@ -51,7 +51,8 @@ cdef class _Sweeper:
         self.readings, self.log_sd, self.angle = model.readings, model.log_sd, model.angle
         self.stretch, self.law = model.stretch, model.law
         self.tables, self.table_reach = model.tables, model.table_reach
-        self.theta, self.dispersion, self.z, self.x = chain.theta, chain.dispersion, chain.z, chain.x
+        self.theta, self.dispersion = chain.theta, chain.dispersion
+        self.z, self.x = chain.z, chain.x
         self.slopes, self.mixtures, self.members = chain.slopes, chain.mixtures, chain.members
         self.root, self.steps = chain.root, chain.steps
         self.p, self.n = self.base.shape[0], self.base.shape[1]
@@ -74,10 +75,11 @@ cdef class _Sweeper:
         for array, shape in (
             (model.offset, (n,)), (model.gain, (p, n)), (model.feature, (p,)), (model.law, (q, n)),
             (model.prior_mean, (p,)), (model.prior_precision, (p, p)), (model.stretch, (q, m)),
-            (model.readings, (q, m + 1, n)), (model.log_sd, (q, m + 1, n)), (model.angle, (m + 1, n)),
-            (model.regressors, (self.n_regressors, self.n_all)), (chain.theta, (p,)),
-            (chain.dispersion, (1,)), (chain.slopes, (q, self.n_regressors + 1)), (chain.steps, (2,)),
-            (chain.mixtures, (q, MIXTURE_SIZE)), (chain.members, (q, self.n_all)), (chain.root, (p, p)),
+            (model.readings, (q, m + 1, n)), (model.log_sd, (q, m + 1, n)),
+            (model.angle, (m + 1, n)), (model.regressors, (self.n_regressors, self.n_all)),
+            (chain.theta, (p,)), (chain.dispersion, (1,)), (chain.steps, (2,)),
+            (chain.slopes, (q, self.n_regressors + 1)), (chain.mixtures, (q, MIXTURE_SIZE)),
+            (chain.members, (q, self.n_all)), (chain.root, (p, p)),
         ):
             require(array.shape == shape, "the shape of an array")
         require(0 <= model.feature.min() and model.feature.max() <= q, "a feature")
@@ -141,7 +143,8 @@ cdef class _Sweeper:
             move[j] = step * pull[j] + spread * noise
             ratio += 0.5 * noise * noise
         for j in range(self.p):
-            trial[j] = self.theta[j] + sqrt(self.dispersion[0]) * dot(&self.root[j, 0], move, self.p)
+            trial[j] = sqrt(self.dispersion[0]) * dot(&self.root[j, 0], move, self.p)
+            trial[j] += self.theta[j]
         ratio += self.log_posterior(trial, pull)
         for j in range(self.p):
             ratio -= 0.5 * ((move[j] + step * pull[j]) / spread) ** 2
@@ -194,7 +197,8 @@ cdef class _Sweeper:
                 continue
             place = clamp(0.5 * last * (1 + vector_asinh(u) / self.table_reach), 0, last - 1e-9)
             at = <Py_ssize_t>place
-            total += self.tables[law, at] + (place - at) * (self.tables[law, at + 1] - self.tables[law, at])
+            place -= at
+            total += (1 - place) * self.tables[law, at] + place * self.tables[law, at + 1]
         return total
 
     cdef bint update_errors(self) noexcept nogil:
@@ -205,9 +209,11 @@ cdef class _Sweeper:
             trial[k] = self.z[k] + self.steps[1] * normal(&self.random)
             ratio += 0.5 * (self.z[k] ** 2 - trial[k] ** 2)
         if self.observed:
-            ratio += self.set_errors(trial, self.trial_errors) - self.set_errors(&self.z[0], self.errors)
+            ratio += self.set_errors(trial, self.trial_errors)
+            ratio -= self.set_errors(&self.z[0], self.errors)
             for i in range(self.n):
-                ratio += self.log_error_density(self.trial_errors, i) - self.log_error_density(self.errors, i)
+                ratio += self.log_error_density(self.trial_errors, i)
+                ratio -= self.log_error_density(self.errors, i)
         if not accepts(&self.random, ratio):
             return False
         memcpy(&self.z[0], trial, self.m * sizeof(double))
@@ -274,7 +280,8 @@ cdef class _Sweeper:
         log_densities(self.outcomes, eta, self.n, after)
         for i in range(self.n):
             if moves[i]:
-                own = ratios[i] + (after[i] - before[i] if self.observed else 0) - self.log_own_density(i)
+                own = ratios[i] + (after[i] - before[i] if self.observed else 0)
+                own -= self.log_own_density(i)
                 self.shift(t, i, moves[i])
                 if not accepts(&self.random, own + self.log_own_density(i)):
                     self.shift(t, i, -moves[i])
@@ -311,7 +318,8 @@ cdef class _Sweeper:
             self.slopes[t, k] += pull
             for i in range(self.n_all):
                 residuals[i] -= pull * column[i]
-        update_mixture(self.mixture(t), Sample(self.n_all, residuals, &self.members[t, 0]), &self.random)
+        cdef Sample sample = Sample(self.n_all, residuals, &self.members[t, 0])
+        update_mixture(self.mixture(t), sample, &self.random)
 
     cdef void run(self, double[:, ::1] out, Py_ssize_t* accepted) noexcept nogil:
         cdef Py_ssize_t sweep, t, j

@@ -1,4 +1,4 @@
-"""The semiparametric score's integral equation, which a canonical link makes one small system a row.
+"""The semiparametric score's integral equation, for a canonical link: a small system per row.
 
 Given the true level, a statistic T of the reading and the outcome is sufficient for the true value.
 Everything here varies the outcome, by a distance d from the observed one, while T stays fixed.
@@ -6,7 +6,7 @@ Everything here varies the outcome, by a distance d from the observed one, while
 
 import numpy as np
 
-from libc.math cimport ceil, fabs, floor, lgamma, log, sqrt
+from libc.math cimport ceil, floor, lgamma, log, sqrt
 from libc.string cimport memset
 
 from mecore._kernels.densities cimport Outcomes, read_outcomes
@@ -16,17 +16,33 @@ from mecore._kernels.vector cimport vector_exp
 
 
 cdef enum:
+    CHUNK = 32
     MOST_POINTS = 96
 
 
+cdef double[256] LOG_FACTORIALS = [lgamma(count + 1) for count in range(256)]
+
+
 cdef struct Row:
-    Py_ssize_t size
     int family
     double y, trials, inverse_dispersion, spread
-    const double* rates
+
+
+# Each array has a chunk of rows for each level, or pair of levels, so that loops vectorise.
+cdef struct Chunk:
+    Py_ssize_t size
+    double inverse_dispersion
     double* eta
     double* log_evidence
     double* residual
+    double* odds
+    double* posterior
+    double* squares
+    double* rates
+    double* system  # transposed
+    double* shifts
+    double* distance  # these two for each point of the outcome's law
+    double* mass
 
 
 def efficient_residuals(
@@ -39,7 +55,7 @@ def efficient_residuals(
     const Py_ssize_t[::1] recorded,
 ):
     """Row i's score is the sum over levels of ``result[level, i]`` times its columns at that
-    level's posterior mean. The last row of the result is the score for the log dispersion.
+    level's posterior mean. The last row of the result is a Gaussian's for the log dispersion.
 
     The first three arrays have a row for each true level: the predictor at the reading, that at
     the posterior mean, and the log likelihood without the record. ``spread`` is the error variance
@@ -55,126 +71,231 @@ def efficient_residuals(
     require(rates.shape[0] in (1, n) and 0 < size == rates.shape[1] == rates.shape[2], "the rates")
     for i in range(n):
         require(0 <= recorded[i] < size, "a recorded level")
-    cdef double* work = <double*>allocate(arena, size * (2 * size + 8))
-    cdef Row row
-    row.size, row.family = size, outcomes.family
-    row.inverse_dispersion = 1 / outcomes.dispersion
-    row.eta, row.log_evidence, row.residual = work, work + size, work + 2 * size
+    cdef Chunk chunk = allocate_chunk(size, outcomes.dispersion, arena)
+    cdef Row[CHUNK] rows
+    cdef double[CHUNK] own
+    cdef Py_ssize_t index, at, row
     result = np.empty((size + 1, n))
     cdef double[:, ::1] out = result
     with nogil:
-        for i in range(n):
-            row.y, row.trials = outcomes.values[i], outcomes.trials[i]
-            row.spread = spread[i] * row.inverse_dispersion * row.inverse_dispersion
-            row.rates = &rates[i if rates.shape[0] > 1 else 0, 0, 0]
+        for index in range((n + CHUNK - 1) // CHUNK):
+            at = index * CHUNK
+            for i in range(CHUNK):
+                row = min(at + i, n - 1)  # the last row fills the last chunk
+                rows[i] = Row(
+                    outcomes.family, outcomes.values[row], outcomes.trials[row],
+                    chunk.inverse_dispersion, spread[row] * chunk.inverse_dispersion ** 2,
+                )
+                for e in range(size):
+                    chunk.eta[e * CHUNK + i] = eta[e, row]
+                    chunk.log_evidence[e * CHUNK + i] = log_evidence[e, row]
+                    chunk.residual[e * CHUNK + i] = rows[i].y - posterior_eta[e, row]
+                for e in range(size * size if index == 0 or rates.shape[0] > 1 else 0):
+                    chunk.rates[e * CHUNK + i] = (&rates[min(row, rates.shape[0] - 1), 0, 0])[e]
+                own[i] = 0
+            build_system(&chunk, rows)
+            level_odds(&chunk, own)
             for e in range(size):
-                row.eta[e], row.log_evidence[e] = eta[e, i], log_evidence[e, i]
-                row.residual[e] = row.y - posterior_eta[e, i]
-            solve_row(&row, recorded[i], work + 3 * size, &out[0, i], n)
+                for i in range(CHUNK):
+                    row = (e * size + recorded[min(at + i, n - 1)]) * CHUNK + i
+                    chunk.odds[e * CHUNK + i] *= chunk.rates[row]
+            solve(&chunk, own)
+            for i in range(min(CHUNK, n - at)):
+                for e in range(size):
+                    out[e, at + i] = chunk.posterior[e * CHUNK + i]
+                out[size, at + i] = own[i]
     return result
 
 
-cdef void solve_row(
-    const Row* row, Py_ssize_t recorded, double* work, double* out, Py_ssize_t stride
-) noexcept nogil:
-    cdef Py_ssize_t size = row.size, true, e, s, g, count
-    cdef double* odds = work
-    cdef double* posterior = work + size
-    cdef double* squares = work + 2 * size
-    cdef double* system = work + 3 * size  # transposed
-    cdef double* shifts = system + size * size
-    cdef double[MOST_POINTS] distance, mass
-    cdef double total, part
-    memset(squares, 0, size * (2 * size + 1) * sizeof(double))
+cdef Chunk allocate_chunk(Py_ssize_t size, double dispersion, list arena) except *:
+    cdef Py_ssize_t vector = size * CHUNK, matrix = size * vector, points = MOST_POINTS * CHUNK
+    cdef double* a = <double*>allocate(arena, 6 * vector)
+    cdef double* b = <double*>allocate(arena, 3 * matrix)
+    cdef double* c = <double*>allocate(arena, 2 * points)
+    return Chunk(
+        size, 1 / dispersion, a, a + vector, a + 2 * vector, a + 3 * vector, a + 4 * vector,
+        a + 5 * vector, b, b + matrix, b + 2 * matrix, c, c + points,
+    )
+
+
+cdef void build_system(Chunk* chunk, const Row* rows) noexcept nogil:
+    cdef Py_ssize_t size = chunk.size, true, e, g, i
+    cdef double[CHUNK] part
+    cdef const double* distance
+    cdef double* target
+    memset(chunk.squares, 0, size * CHUNK * sizeof(double))
+    memset(chunk.system, 0, 2 * size * size * CHUNK * sizeof(double))
     for true in range(size):
-        count = outcome_law(row, row.eta[true], distance, mass)
-        for g in range(count):
-            level_odds(row, distance[g], odds)
-            memset(posterior, 0, size * sizeof(double))
-            for s in range(size):
-                if row.rates[true * size + s] > 0:
-                    total = 0
-                    for e in range(size):
-                        total += odds[e] * row.rates[e * size + s]
-                    part = row.rates[true * size + s] / total
-                    for e in range(size):
-                        posterior[e] += part * odds[e] * row.rates[e * size + s]
+        for g in range(outcome_laws(chunk, rows, chunk.eta + true * CHUNK)):
+            distance = chunk.distance + g * CHUNK
+            level_odds(chunk, distance)
+            mean_posterior(chunk, true)
             for e in range(size):
-                part = mass[g] * posterior[e]
-                system[e * size + true] += part
-                shifts[e * size + true] += part * distance[g]
-                squares[true] += part * (row.residual[e] + distance[g]) ** 2
-        system[true * size + true] += 1e-12
+                target = chunk.system + (e * size + true) * CHUNK
+                for i in range(CHUNK):
+                    part[i] = chunk.mass[g * CHUNK + i] * chunk.posterior[e * CHUNK + i]
+                    target[i] += part[i]
+                target = chunk.shifts + (e * size + true) * CHUNK
+                for i in range(CHUNK):
+                    target[i] += part[i] * distance[i]
+                target = chunk.squares + true * CHUNK
+                for i in range(CHUNK if rows[0].family == GAUSSIAN else 0):
+                    target[i] += part[i] * (chunk.residual[e * CHUNK + i] + distance[i]) ** 2
+        for i in range(CHUNK):
+            chunk.system[(true * size + true) * CHUNK + i] += 1e-12
 
-    level_odds(row, 0, odds)
-    total, part = 0, 0
+
+cdef void level_odds(Chunk* chunk, const double* distance) noexcept nogil:
+    cdef double[CHUNK] top, logs
+    cdef Py_ssize_t e, i
+    cdef double* odds
+    for i in range(CHUNK):
+        top[i], logs[i] = -1e300, distance[i] * chunk.inverse_dispersion
+    for e in range(chunk.size):
+        odds = chunk.odds + e * CHUNK
+        for i in range(CHUNK):
+            odds[i] = logs[i] * (chunk.eta[e * CHUNK + i] - chunk.eta[i])
+            odds[i] += chunk.log_evidence[e * CHUNK + i]
+            top[i] = max(top[i], odds[i])
+    for e in range(chunk.size):
+        odds = chunk.odds + e * CHUNK
+        for i in range(CHUNK):
+            odds[i] = vector_exp(max(odds[i] - top[i], -500))
+
+
+cdef void mean_posterior(Chunk* chunk, Py_ssize_t true) noexcept nogil:
+    """Of each level, averaged over the records that this true level gives."""
+    cdef double[CHUNK] total
+    cdef Py_ssize_t size = chunk.size, e, s, i
+    cdef const double* rates
+    cdef double* posterior = chunk.posterior
+    memset(posterior, 0, size * CHUNK * sizeof(double))
+    for s in range(size):
+        for i in range(CHUNK):
+            total[i] = 1e-300
+        for e in range(size):
+            rates = chunk.rates + (e * size + s) * CHUNK
+            for i in range(CHUNK):
+                total[i] += chunk.odds[e * CHUNK + i] * rates[i]
+        rates = chunk.rates + (true * size + s) * CHUNK
+        for i in range(CHUNK):
+            total[i] = rates[i] / total[i]
+        for e in range(size):
+            rates = chunk.rates + (e * size + s) * CHUNK
+            for i in range(CHUNK):
+                posterior[e * CHUNK + i] += total[i] * chunk.odds[e * CHUNK + i] * rates[i]
+
+
+cdef void solve(Chunk* chunk, double* dispersion_out) noexcept nogil:
+    """From the observed odds to the residuals, which are left in ``posterior``."""
+    cdef double[CHUNK] total
+    cdef Py_ssize_t size = chunk.size, e, true, i
+    cdef double* odds = chunk.odds
+    for i in range(CHUNK):
+        total[i], dispersion_out[i] = 0, 0
     for e in range(size):
-        odds[e] *= row.rates[e * size + recorded]
-        total += odds[e]
+        for i in range(CHUNK):
+            total[i] += odds[e * CHUNK + i]
     for e in range(size):
-        odds[e] /= total
-        part += odds[e] * row.residual[e] ** 2
-    eliminate(system, odds, size)
+        for i in range(CHUNK):
+            odds[e * CHUNK + i] /= total[i]
+            dispersion_out[i] += odds[e * CHUNK + i] * chunk.residual[e * CHUNK + i] ** 2
+    eliminate(chunk.system, odds, size)
     for e in range(size):
-        total = 0
+        for i in range(CHUNK):
+            total[i] = 0
+            dispersion_out[i] -= odds[e * CHUNK + i] * chunk.squares[e * CHUNK + i]
         for true in range(size):
-            total -= odds[true] * shifts[e * size + true]
-        out[e * stride] = total * row.inverse_dispersion
-        part -= odds[e] * squares[e]
-    out[size * stride] = 0.5 * part * row.inverse_dispersion
+            for i in range(CHUNK):
+                total[i] -= odds[true * CHUNK + i] * chunk.shifts[(e * size + true) * CHUNK + i]
+        for i in range(CHUNK):
+            chunk.posterior[e * CHUNK + i] = total[i] * chunk.inverse_dispersion
+    for i in range(CHUNK):
+        dispersion_out[i] *= 0.5 * chunk.inverse_dispersion
 
 
-cdef inline void level_odds(const Row* row, double distance, double* out) noexcept nogil:
-    cdef Py_ssize_t e
-    cdef double top = -1e300
-    for e in range(row.size):
-        out[e] = row.log_evidence[e] + distance * (row.eta[e] - row.eta[0]) * row.inverse_dispersion
-        top = max(top, out[e])
-    for e in range(row.size):
-        out[e] = 1 if out[e] == top else vector_exp(max(out[e] - top, -500))
+cdef void eliminate(double* matrix, double* vector, Py_ssize_t size) noexcept nogil:
+    """Solve in place. It needs no pivots, as scaling its rows makes it positive definite."""
+    cdef double[CHUNK] factor
+    cdef double* source
+    cdef double* target
+    cdef Py_ssize_t j, k, m, i
+    for j in range(size):
+        for k in range(size):
+            if k == j:
+                continue
+            for i in range(CHUNK):
+                factor[i] = matrix[(k * size + j) * CHUNK + i] / matrix[(j * size + j) * CHUNK + i]
+                vector[k * CHUNK + i] -= factor[i] * vector[j * CHUNK + i]
+            for m in range(j + 1, size):
+                source, target = matrix + (j * size + m) * CHUNK, matrix + (k * size + m) * CHUNK
+                for i in range(CHUNK):
+                    target[i] -= factor[i] * source[i]
+    for j in range(size):
+        for i in range(CHUNK):
+            vector[j * CHUNK + i] /= matrix[(j * size + j) * CHUNK + i]
 
 
-cdef Py_ssize_t outcome_law(
-    const Row* row, double eta, double* distance_out, double* mass_out
+cdef Py_ssize_t outcome_laws(Chunk* chunk, const Row* rows, const double* eta) noexcept nogil:
+    """Given T and one level, on points that depend on the row through T alone. Returns how many."""
+    cdef double[CHUNK] top, total
+    cdef Py_ssize_t[CHUNK] counts
+    cdef Py_ssize_t g, i, most = 0
+    cdef double* mass = chunk.mass
+    for i in range(CHUNK):
+        counts[i] = log_masses(&rows[i], eta[i], chunk.distance + i, mass + i)
+        most, top[i], total[i] = max(most, counts[i]), -1e300, 0
+    for i in range(CHUNK):
+        for g in range(counts[i], most):
+            chunk.distance[g * CHUNK + i], mass[g * CHUNK + i] = 0, -1e300
+    for g in range(most):
+        for i in range(CHUNK):
+            top[i] = max(top[i], mass[g * CHUNK + i])
+    for g in range(most):
+        for i in range(CHUNK):
+            mass[g * CHUNK + i] = vector_exp(max(mass[g * CHUNK + i] - top[i], -100))
+            total[i] += mass[g * CHUNK + i]
+    for g in range(most):
+        for i in range(CHUNK):
+            mass[g * CHUNK + i] /= total[i]
+    return most
+
+
+cdef inline Py_ssize_t log_masses(
+    const Row* row, double eta, double* distance_out, double* out
 ) noexcept nogil:
-    """The outcome's law given T and one level, on points that depend on the row through T alone."""
-    cdef double variance, mode, sd, stride, y, top = -1e300, total = 0, sign = 1 - 2 * row.y
+    """Both are written a chunk apart."""
+    cdef double variance, mode, sd, stride, y, gap = 1 - 2 * row.y
     cdef Py_ssize_t g, reach, count = 0
     if row.family == BINOMIAL and row.trials == 1:
-        distance_out[0], distance_out[1] = 0, sign
-        total = vector_exp(sign * eta - 0.5 * row.spread)
-        mass_out[0] = 1 / (1 + total)
-        mass_out[1] = total * mass_out[0]
+        distance_out[0], distance_out[CHUNK] = 0, gap
+        out[0], out[CHUNK] = 0, gap * eta - 0.5 * row.spread
         return 2
     if row.family == GAUSSIAN:
         variance = 1 / (row.inverse_dispersion + row.spread)
-        for count in range(29):
-            y = 0.5 * (count - 14)
-            distance_out[count] = (eta - row.y) * row.inverse_dispersion * variance + y * sqrt(variance)
-            mass_out[count] = -0.5 * y * y
-        count = 29
-    else:
-        mode = count_mode(row, eta)
-        variance = row.spread + 1 / (mode + 1)
-        sd = 1 / sqrt(variance + (1 / (row.trials - mode + 1) if row.family == BINOMIAL else 0))
-        stride = max(floor(sd / 2), 1)
-        reach = <Py_ssize_t>min(ceil((7 * sd + 6) / stride), 47) if sd > 0 else 0
-        for g in range(-reach, reach + 1):
-            y = mode + g * stride
-            if y >= 0 and (row.family == POISSON or y <= row.trials):
-                distance_out[count] = y - row.y
-                mass_out[count] = (y - row.y) * (eta - 0.5 * row.spread * (y - row.y)) - lgamma(y + 1)
-                if row.family == BINOMIAL:
-                    mass_out[count] -= lgamma(row.trials - y + 1)
-                count += 1
-    for g in range(count):
-        top = max(top, mass_out[g])
-    for g in range(count):
-        mass_out[g] = vector_exp(mass_out[g] - top)
-        total += mass_out[g]
-    for g in range(count):
-        mass_out[g] /= total
+        mode, sd = (eta - row.y) * row.inverse_dispersion * variance, sqrt(variance)
+        for g in range(25):
+            y = 0.55 * (g - 12)
+            distance_out[g * CHUNK], out[g * CHUNK] = mode + y * sd, -0.5 * y * y
+        return 25
+    mode = count_mode(row, eta)
+    variance = row.spread + 1 / (mode + 1)
+    sd = 1 / sqrt(variance + (1 / (row.trials - mode + 1) if row.family == BINOMIAL else 0))
+    stride = max(floor(sd / 2), 1)
+    reach = <Py_ssize_t>min(ceil((7 * sd + 6) / stride), 47) if sd > 0 else 0
+    for g in range(-reach, reach + 1):
+        y = mode + g * stride
+        if y >= 0 and (row.family == POISSON or y <= row.trials):
+            gap = distance_out[count * CHUNK] = y - row.y
+            out[count * CHUNK] = gap * (eta - 0.5 * row.spread * gap) - log_factorial(y)
+            if row.family == BINOMIAL:
+                out[count * CHUNK] -= log_factorial(row.trials - y)
+            count += 1
     return count
+
+
+cdef inline double log_factorial(double count) noexcept nogil:
+    return LOG_FACTORIALS[<Py_ssize_t>count] if 0 <= count < 256 else lgamma(count + 1)
 
 
 cdef inline bint rises(const Row* row, double eta, double y) noexcept nogil:
@@ -196,26 +317,3 @@ cdef double count_mode(const Row* row, double eta) noexcept nogil:
         else:
             high = middle
     return high
-
-
-cdef void eliminate(double* matrix, double* vector, Py_ssize_t size) noexcept nogil:
-    """Solve in place. A call of LAPACK would cost more than the whole row."""
-    cdef Py_ssize_t j, k, m, best
-    cdef double factor
-    for j in range(size):
-        best = j
-        for k in range(j + 1, size):
-            if fabs(matrix[k * size + j]) > fabs(matrix[best * size + j]):
-                best = k
-        for m in range(j, size):
-            matrix[j * size + m], matrix[best * size + m] = matrix[best * size + m], matrix[j * size + m]
-        vector[j], vector[best] = vector[best], vector[j]
-        for k in range(j + 1, size):
-            factor = matrix[k * size + j] / matrix[j * size + j]
-            for m in range(j, size):
-                matrix[k * size + m] -= factor * matrix[j * size + m]
-            vector[k] -= factor * vector[j]
-    for j in range(size - 1, -1, -1):
-        for m in range(j + 1, size):
-            vector[j] -= matrix[j * size + m] * vector[m]
-        vector[j] /= matrix[j * size + j]

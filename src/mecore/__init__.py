@@ -4,18 +4,20 @@ from mecore import datasets, families, simulate
 from mecore._any_analysis import calibrate, reconstruct, simex
 from mecore._api import fit, fit_arrays
 from mecore._comparison import compare, sensitivity
+from mecore._diagnosis import Diagnosis, diagnose
 from mecore._exceptions import (
     ConvergenceError,
     DoubtfulFitWarning,
     DroppedRowsWarning,
     MecoreWarning,
 )
-from mecore._measurement.specs import Additive, Linear, Misclassified
+from mecore._measurement.specs import Additive, Linear, Misclassified, Multiplicative
 from mecore._methods.bayes import Bayes
 from mecore._methods.complex_score import ComplexScore
 from mecore._methods.exact import CorrectedScore
 from mecore._methods.huang_wang import HuangWang
 from mecore._methods.likelihood import Likelihood
+from mecore._methods.multiplicative import ConditionalMean
 from mecore._methods.naive import Naive
 from mecore._methods.recs import RECS
 from mecore._methods.semiparametric import Semiparametric
@@ -32,8 +34,10 @@ __all__ = [
     "Bootstrap",
     "Calibration",
     "ComplexScore",
+    "ConditionalMean",
     "ConvergenceError",
     "CorrectedScore",
+    "Diagnosis",
     "DoubtfulFitWarning",
     "DroppedRowsWarning",
     "HuangWang",
@@ -41,6 +45,7 @@ __all__ = [
     "Linear",
     "MecoreWarning",
     "Misclassified",
+    "Multiplicative",
     "Naive",
     "Reconstruction",
     "Result",
@@ -48,6 +53,7 @@ __all__ = [
     "calibrate",
     "compare",
     "datasets",
+    "diagnose",
     "families",
     "fit",
     "fit_arrays",

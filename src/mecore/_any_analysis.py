@@ -153,14 +153,13 @@ def _classes(values: Any, name: str) -> dict[str, Mask]:
 def _as_table(substitution: Substitution, study: Study, table: Table) -> Any:
     import pandas as pd
 
-    rows = _used_rows(study)
-    values = substitution.at(substitution.estimate).values
+    rows = study.used_rows
+    values, variance = substitution.at(substitution.estimate)
+    for j, name in enumerate(study.terms.truth_names):
+        if name in study.terms.logged:
+            values[:, j] = np.exp(values[:, j] + (0 if variance is None else variance[:, j, j] / 2))
     index = rows if table.index is None else table.index[rows]
     return pd.DataFrame(values, index=index, columns=list(study.terms.truth_names))
-
-
-def _used_rows(study: Study) -> Indices:
-    return np.arange(study.units.n_rows) if study.kept is None else np.flatnonzero(study.kept)
 
 
 def simex(
@@ -219,7 +218,7 @@ def simex(
     request = Request(Gaussian(), validation, missing=missing)
     with Workers(threads, progress) as workers:
         study, _ = covariate_study(data, errors, None, request, workers)
-        used = _used_rows(study)
+        used = study.used_rows
 
         def fitter(rows: Indices) -> Fitter:
             return lambda values: read_fit(
@@ -234,7 +233,12 @@ def simex(
     def refit_naive(resampled: Study, rows: Indices, seed: Any) -> Floats:
         return fitter(rows)(as_measured(resampled)).params
 
-    record = replace(StudyRecord.of(study), family=None, names=names)
+    record = replace(
+        StudyRecord.of(study),
+        family=None,
+        names=names,
+        error_prone=tuple(name for name in names if name in errors),
+    )
     return Result(
         estimate, record, "around your function", None, True, Source(study, refit, refit_naive)
     )
@@ -242,6 +246,7 @@ def simex(
 
 def _named(study: Study, values: Floats) -> dict[str, Any]:
     columns = dict(zip(study.terms.truth_names, values.copy(), strict=False))
+    columns |= {name: np.exp(columns[name]) for name in study.terms.logged}
     for variable, levels in zip(study.misclassified, values[len(columns) :], strict=True):
         columns[variable.name] = np.array(variable.labels)[levels.astype(np.intp)]
     return columns

@@ -52,14 +52,16 @@ def fit(
     data : pandas, polars or pyarrow table, or dict of arrays
         The main study. It is never changed.
     errors : dict
-        From each error-prone variable's name to an `Additive` or a `Misclassified` that says how it
-        was measured. Variables whose errors are correlated share an entry, keyed by a tuple of their names.
+        From each error-prone variable's name to an `Additive`, `Multiplicative` or `Misclassified`
+        that says how it was measured.
+        Variables whose errors are correlated share an entry, keyed by a tuple of their names.
     family : str or object from `mecore.families`
         ``"gaussian"``, ``"binomial"`` (logistic), ``"probit"``, ``"cloglog"``, or with the log link
         ``"poisson"``, ``"negative_binomial"``, ``"gamma"`` and ``"inverse_gaussian"``.
     method : str or method object, optional
         ``"recs"``, ``"corrected_score"``, ``"calibration"``, ``"reconstruction"``, ``"simex"``,
-        ``"complex_score"``, ``"huang_wang"``, ``"semiparametric"``, ``"likelihood"``, ``"bayes"``
+        ``"complex_score"``, ``"huang_wang"``, ``"semiparametric"``, ``"likelihood"``,
+        ``"conditional_mean"``, ``"bayes"``
         or ``"naive"``. By default the semiparametric estimator for a continuous error together
         with misclassification, the exact corrected score where one exists, and otherwise RECS. The
         summary says which and why.

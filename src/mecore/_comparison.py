@@ -58,7 +58,7 @@ def compare(
     pandas.DataFrame
         Indexed by method and term, with ``estimate``, ``std_error``, ``conf_low``, ``conf_high``,
         ``p_value`` and ``note``. The note has a fit's warnings. A method that fails has one row,
-        with no numbers and the reason as its note.
+        with no numbers and the reason as its note. Its ``plot(terms, ax=)`` is a forest plot.
 
     Examples
     --------
@@ -81,7 +81,7 @@ def compare(
                 continue
             fit = partial(prepared.fit, method, rng, workers)
             rows |= _rows(label, fit, alpha, quiet_if_inapplicable=methods is None)
-    return _table(rows, "method")
+    return _table(rows, "method", prepared)
 
 
 def sensitivity(
@@ -123,7 +123,7 @@ def sensitivity(
     Returns
     -------
     pandas.DataFrame
-        As from `compare`, indexed by the assumed size and the term.
+        As from `compare`, indexed by the assumed size and the term. Its ``plot`` is a curve.
 
     Examples
     --------
@@ -162,7 +162,7 @@ def sensitivity(
             with collecting_warnings():
                 prepared = prepare(size)
             rows |= _rows(size, partial(prepared.fit, chosen, rng, workers), alpha)
-    return _table(rows, name)
+    return _table(rows, name, prepared)
 
 
 def _rows(
@@ -179,8 +179,12 @@ def _rows(
     return {(label, term): [*values, note] for term, values in table.iterrows()}
 
 
-def _table(rows: Mapping[tuple[Any, str], list[Any]], level: str) -> Any:
+def _table(rows: Mapping[tuple[Any, str], list[Any]], level: str, prepared: Prepared) -> Any:
     import pandas as pd
 
+    from mecore._results.tables import Comparison
+
     index = pd.MultiIndex.from_tuples(list(rows), names=[level, "term"])
-    return pd.DataFrame(list(rows.values()), index=index, columns=[*_COLUMNS, "note"])
+    table = Comparison(list(rows.values()), index=index, columns=[*_COLUMNS, "note"])
+    table.attrs["error_prone"] = prepared.study.error_prone_names
+    return table

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
 
-from mecore._exceptions import Inapplicable
-from mecore._measurement.specs import Additive
+from mecore._exceptions import Inapplicable, warn
+from mecore._measurement.specs import Additive, Multiplicative
 from mecore._types import Column, Floats, Indices, Mask
 from mecore.families import Family
 
@@ -53,6 +53,7 @@ class Terms:
     exact: Mapping[str, Any]  # the exact variables; each can be indexed by an array of rows
     patterns: tuple[Column, ...]  # the same as numbers, to tell which rows are alike
     build: Callable[[Mapping[str, Any]], Floats]
+    logged: frozenset[str] = frozenset()  # the true values that `at` is given as logarithms
 
     @cached_property
     def uses(self) -> tuple[frozenset[str], ...]:
@@ -71,7 +72,9 @@ class Terms:
     def at(self, rows: Indices, truths: Mapping[str, Column]) -> Floats:
         """One row of terms for each of ``rows``, at these true values."""
         variables = {name: values[rows] for name, values in self.exact.items()}
-        return self.build(variables | {name: truths[name] for name in self.truth_names})
+        for name in self.truth_names:
+            variables[name] = np.exp(truths[name]) if name in self.logged else truths[name]
+        return self.build(variables)
 
     def with_exact(self, values: Mapping[str, Any]) -> "Terms":
         return replace(self, exact={key: values.get(key, old) for key, old in self.exact.items()})
@@ -93,6 +96,7 @@ class Sample:
     # The other error-prone variables that the variance depends on.
     others: Mapping[str, "Sample"] = field(default_factory=dict)
     kept: Mask | None = None  # which rows of a validation table these are, if not all
+    arithmetic: Floats | None = None  # if all else is of logarithms, the mean of the readings
 
     def best_values(self, name: str, rows: Indices) -> dict[str, Floats]:
         """For this variable and `others`: the true value where known, else the mean reading."""
@@ -119,6 +123,16 @@ class ErrorProne:
     spec: Additive
     main: Sample
     external: Sample | None
+    multiplicative: Multiplicative | None = None  # then the rest describes the logarithms
+
+    @property
+    def is_mean_one(self) -> bool:
+        return self.multiplicative is not None and self.multiplicative.unbiased == "mean"
+
+    @property
+    def is_merely_symmetric(self) -> bool:
+        given = self.multiplicative
+        return given is not None and (given.law == "symmetric" or given.moments is not None)
 
 
 @dataclass(frozen=True)
@@ -189,6 +203,7 @@ class Study:
     external_design: Floats | None = None  # the exact columns in the validation table's rows
     needs_covariance: bool = True  # a bootstrap's refit does not
     misclassified: tuple[Categorical, ...] = ()
+    naive_columns: tuple[Column, ...] = ()  # at the arithmetic means, if ``columns`` are not
 
     def require_errors(self) -> None:
         if not self.error_prone and not self.misclassified:
@@ -205,6 +220,14 @@ class Study:
                 "'corrected_score', 'recs', 'calibration' and 'simex'."
             )
 
+    def warn_if_law_is_open(self) -> None:
+        for variable in self.error_prone:
+            if variable.is_merely_symmetric:
+                warn(
+                    f"This method needs the whole law of the error in {variable.name!r}, and takes "
+                    "it to be lognormal. Give law='lognormal' to confirm that."
+                )
+
     def rates_on(self, variables: Collection[str]) -> list[str]:
         """The misclassified variables whose rates depend on any of these."""
         return [
@@ -213,6 +236,21 @@ class Study:
             if variable.main.terms is not None
             and not all(uses.isdisjoint(variables) for uses in variable.main.terms.uses)
         ]
+
+    @property
+    def used_rows(self) -> Indices:
+        """Their places in the data."""
+        return np.arange(self.units.n_rows) if self.kept is None else np.flatnonzero(self.kept)
+
+    @property
+    def typical_row(self) -> int:
+        """One that is near the median of every column."""
+        shown = slice(None, None, step := self.units.n_rows // 10_000 + 1)
+        columns = np.array([column[shown] for column in self.columns], np.float64)
+        gaps = np.abs(columns - np.median(columns, axis=1, keepdims=True))
+        return step * int(
+            (gaps / (columns.std(axis=1, keepdims=True) + 1e-300)).sum(axis=0).argmin()
+        )
 
     @property
     def n_external(self) -> int:
@@ -283,6 +321,13 @@ class Study:
     def names(self) -> tuple[str, ...]:
         """Of the coefficients."""
         return self.family._parameter_names(self.terms.names)
+
+    @property
+    def error_prone_names(self) -> tuple[str, ...]:
+        if self.names != self.terms.names:
+            return self.names
+        prone = self.terms.on_truth | self.on_levels if self.misclassified else self.terms.on_truth
+        return tuple(compress(self.names, prone.tolist()))
 
     @cached_property
     def plain_columns(self) -> tuple[int, ...] | None:

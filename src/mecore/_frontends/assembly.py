@@ -19,8 +19,8 @@ from mecore._frontends.tables import Table, suggestion
 from mecore._frontends.units import make_units
 from mecore._frontends.values import Values
 from mecore._inference.blocks import Workers
-from mecore._measurement.specs import Additive, ErrorSpec, Misclassified
-from mecore._study import Categorical, Correlated, ErrorProne, Study, Terms
+from mecore._measurement.specs import Additive, ErrorSpec, Misclassified, Multiplicative
+from mecore._study import Categorical, Correlated, ErrorProne, Sample, Study, Terms
 from mecore._types import Column, Floats
 from mecore.families import Family
 
@@ -71,7 +71,12 @@ def assemble(
     validation = None if request.validation is None else Table(request.validation, "validation")
     # The order of the model, so that the order of ``errors`` changes nothing.
     specs = [(name, errors[name]) for name in model.covariates.variables if name in errors]
-    additive = {name: spec for name, spec in specs if isinstance(spec, Additive)}
+    logged = {name: spec for name, spec in specs if isinstance(spec, Multiplicative)}
+    additive = {
+        name: spec if isinstance(spec, Additive) else spec._of_logs()
+        for name, spec in specs
+        if not isinstance(spec, Misclassified)
+    }
     categorical = {name: spec for name, spec in specs if isinstance(spec, Misclassified)}
     sources = model, gathered, validation
     recorders = [
@@ -79,7 +84,7 @@ def assemble(
         for name, spec in categorical.items()
     ]
     records = {recorder.name: recorder.record for recorder in recorders}
-    readers = [VariableReader(name, additive, *sources, records) for name in additive]
+    readers = [VariableReader(name, additive, *sources, records, logged) for name in additive]
     everyone: list[_Reader] = [*readers, *recorders]
     for reader in readers:
         reader.drives_a_variance = any(reader.name in other.truths_needed for other in everyone)
@@ -114,10 +119,24 @@ def assemble(
     values |= {variable.name: variable.values[variable.main.recorded] for variable in misclassified}
     samples = [reader.main_sample(readings, best) for reader in readers]
     error_prone = tuple(
-        ErrorProne(reader.name, reader.spec, main, reader.external_sample(request.missing, workers))
+        ErrorProne(
+            reader.name,
+            reader.spec,
+            main,
+            reader.external_sample(request.missing, workers),
+            logged.get(reader.name),
+        )
         for reader, main in zip(readers, samples, strict=True)
     )
-    terms, columns = _design(model, values, {name: s.mean for name, s in readings.items()}, best)
+    terms, columns = _design(
+        model,
+        values,
+        {name: s.mean if s.arithmetic is None else s.arithmetic for name, s in readings.items()},
+        best,
+    )
+    naive_columns = columns if logged else ()
+    if logged:
+        terms, columns = _on_log_scale(terms, columns, frozenset(logged), readings)
     external_design = None
     if validation is not None and request.external_covariates:
         truths = [
@@ -139,6 +158,7 @@ def assemble(
         gathered.kept,
         external_design,
         misclassified=misclassified,
+        naive_columns=naive_columns,
     )
     if units.size <= len(study.names) or units.n_rows < len(study.names):
         raise ValueError(
@@ -175,6 +195,22 @@ def _design(
     return terms, matrix.columns
 
 
+def _on_log_scale(
+    terms: Terms,
+    columns: tuple[Column, ...],
+    logged: frozenset[str],
+    readings: Mapping[str, Sample],
+) -> tuple[Terms, tuple[Column, ...]]:
+    plain = {name: column for name, column in terms.plain.items() if name not in logged}
+    terms = replace(terms, plain=plain, logged=logged)
+    built = terms.at(np.arange(len(columns[0])), {name: s.mean for name, s in readings.items()}).T
+    if not np.isfinite(built).all():
+        raise ValueError(
+            f"A term is undefined at the geometric mean of the readings of {sorted(logged)}."
+        )
+    return terms, tuple(built[j] if terms.on_truth[j] else old for j, old in enumerate(columns))
+
+
 def _external_design(
     terms: Terms, variables: tuple[ErrorProne, ...], validation: Table, workers: Workers
 ) -> Floats | None:
@@ -193,8 +229,8 @@ def _external_design(
     design, rows = np.full((len(terms.names), len(complete)), np.nan), np.flatnonzero(complete)
     if len(rows):
         values = {name: gathered.values(label)[rows] for name, label in labels.items()}
-        values |= {v.name: np.full(len(rows), float(v.main.mean[0])) for v in variables}
-        design[:, rows] = terms.build(values).T
+        anywhere = {v.name: np.full(len(rows), float(v.main.mean[0])) for v in variables}
+        design[:, rows] = terms.with_exact(values).at(np.arange(len(rows)), anywhere).T
     return np.where(np.isfinite(design), design, np.nan)
 
 

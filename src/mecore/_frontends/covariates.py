@@ -52,6 +52,6 @@ def covariate_study(
         ]
     model = _CovariateModel(" + ".join([*map(quoted, specs), *extra, *exact]), data, specs)
     study = assemble(model, specs, correlated, request, workers)
-    if study.plain_columns is None:
+    if study.terms.on_truth.sum() != len(study.error_prone):
         raise ValueError(f"given must hold exact columns only, and none of {list(specs)}.")
     return study, model.table

@@ -113,6 +113,13 @@ class RecordReader:
         absent = recorded < 0
         if truth is not None:
             recorded = np.where(absent, truth, recorded)
+        if mixed := [
+            other for other in self.truths_needed if readings[other].arithmetic is not None
+        ]:
+            raise ValueError(
+                f"The rates of {name!r} cannot depend on {mixed[0]!r}, whose error is "
+                "multiplicative."
+            )
         unknown = np.full(len(recorded), np.nan)
         truths = {
             other: unknown if (known := readings[other].truth) is None else known
@@ -164,7 +171,9 @@ class RecordReader:
         for role in ("sensitivity", "specificity") if spec.sensitivity is not None else ():
             given = self._given[role]
             rates.append(self._gathered.numbers(given) if isinstance(given, str) else given)
-            check_range(role, np.min(rates[-1]), np.max(rates[-1]), f"The {role} of {name!r}")
+            check_range(
+                role, float(np.min(rates[-1])), float(np.max(rates[-1])), f"The {role} of {name!r}"
+            )
         is_guess = isinstance(values, Levels) and values.kind == "text"
         is_guess &= bool(rates) and not np.all(rates[0] == rates[1])
         positive = stated_rates.positive_level(name, labels, spec.positive, is_guess)

@@ -1,6 +1,6 @@
 """Find the readings and the true values of an error-prone variable, and so its study design."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -48,8 +48,10 @@ class VariableReader:
         gathered: Gathered,
         validation: Table | None,
         records: Mapping[str, str],
+        logged: Collection[str],
     ) -> None:
         """``records`` has the label of each misclassified variable's record."""
+        self._logged = name in logged
         spec, self._records, self._levels = errors[name], records, dict[str, Values]()
         self.name, self.spec, self._model, self._validation = name, spec, model, validation
         self.notes: list[str] = []
@@ -64,6 +66,10 @@ class VariableReader:
             for other in side.variables
             if other in errors and other != name
         }
+        if mixed := [other for other in self._others if other in logged]:
+            raise ValueError(
+                f"The error in {name!r} cannot depend on {mixed[0]!r}, whose own is multiplicative."
+            )
         if "mean" in self._linear and (
             both := self._others.keys() & self._linear["mean"][1].variables
         ):
@@ -243,6 +249,14 @@ class VariableReader:
         truth = None if labels.truth is None else gathered.numbers(labels.truth)
         if truth is not None and np.isnan(truth).all():
             truth = None
+        arithmetic = None
+        if self._logged:
+            for label in (*labels.readings, *([] if labels.truth is None else [labels.truth])):
+                _require_positive(self.name, label, gathered.numbers(label))
+            arithmetic, present, _ = summarise_readings(readings)
+            arithmetic = arithmetic if truth is None else np.where(present > 0, arithmetic, truth)
+            readings = tuple(np.log(values, dtype=np.float64) for values in readings)
+            truth = None if truth is None else np.log(truth, dtype=np.float64)
         mean: Column = readings[0]
         counts = within = None
         if len(readings) > 1 or gathered.extent(labels.readings[0]).n_missing:
@@ -258,7 +272,9 @@ class VariableReader:
             chance = gathered.numbers(given) if isinstance(given, str) else given
             selection = np.where(np.isnan(truth), 1.0, chance)
             check_range("selection", selection.min(), selection.max(), f"The selection in {given}")
-        return Sample(readings, mean, counts, within, truth, selection, stated)
+        return Sample(
+            readings, mean, counts, within, truth, selection, stated, arithmetic=arithmetic
+        )
 
     def _exact(self, labels: _Labels, role: str) -> Mapping[str, Values]:
         used = self._linear[role][1].variables
@@ -332,6 +348,14 @@ def _without_readings(labels: _Labels) -> Mask | None:
             return None
         absent.append(rows)
     return np.logical_and.reduce(absent)
+
+
+def _require_positive(name: str, label: str, values: Column) -> None:
+    if count := np.count_nonzero(values <= 0):
+        raise ValueError(
+            f"The error in {name!r} is multiplicative, so its values must be positive, but {label} "
+            f"is zero or negative in {count} rows. Mend them, or describe the error as me.Additive."
+        )
 
 
 def _same(first: Column, second: Column) -> bool:

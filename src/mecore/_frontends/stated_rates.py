@@ -51,7 +51,8 @@ def ordered_matrix(given: Any, name: str, labels: Sequence[Any]) -> Floats:
         matrix = matrix[np.ix_(*np.array(order))]
     if matrix.shape != (len(labels), len(labels)):
         raise ValueError(
-            f"{what} has the shape {matrix.shape}. {found}, so it needs one row and column for each."
+            f"{what} has the shape {matrix.shape}. {found}, so it needs one row and column for "
+            "each."
         )
     if not (matrix >= 0).all() or np.abs(matrix.sum(axis=1) - 1).max() > _ROUNDING:
         turned = (matrix >= 0).all() and np.abs(matrix.sum(axis=0) - 1).max() <= _ROUNDING

@@ -22,7 +22,7 @@ class Draws:
 
     @cached_property
     def r_hat(self) -> Floats:
-        """Of the split chains' normal scores, for the location or the spread, whichever is worse."""
+        """Of the split chains' normal scores, the worse of location and spread."""
         return np.array(
             [
                 max(_r_hat(_scores(halves)), _r_hat(_scores(np.abs(halves - np.median(halves)))))

@@ -48,19 +48,20 @@ class Resampler:
         self._n_units = len(stratum)
         self._n_external = study.n_external
 
-    def draw(self, rng: np.random.Generator) -> Resample:
-        counts, weights = np.empty(self._n_units, np.intp), self._study.units.weights
+    def draw(self, rng: np.random.Generator, n_draws: int) -> Resample:
+        """With a row of counts for each draw."""
+        counts, weights = np.empty((n_draws, self._n_units), np.intp), self._study.units.weights
         for members in self._strata:
+            place = members if len(self._strata) > 1 else slice(None)
             if self._counted and weights is not None:
                 mass = weights[members].astype(np.float64)
-                counts[members] = rng.multinomial(round(mass.sum()), mass / mass.sum())
+                counts[:, place] = rng.multinomial(round(mass.sum()), mass / mass.sum(), n_draws)
             else:
-                counts[members] = _counts(rng, len(members))
-        return Resample(
-            self._by_row(counts), _counts(rng, self._n_external) if self._n_external else None
-        )
+                counts[:, place] = _counts(rng, n_draws, len(members))
+        external = _counts(rng, n_draws, self._n_external) if self._n_external else None
+        return Resample(self._by_row(counts), external)
 
-    def without_groups(self, n_groups: int, rng: np.random.Generator) -> list[Resample]:
+    def without_groups(self, n_groups: int, rng: np.random.Generator) -> Resample:
         """The study without each of some random groups of units: a jackknife."""
         total, weights = self._n_units + self._n_external, self._study.units.weights
         whole = np.ones(total, np.intp)
@@ -70,9 +71,9 @@ class Resampler:
         for group in range(n_groups):
             out = rng.multivariate_hypergeometric(left, left.sum() // (n_groups - group))
             left -= out
-            main, external = np.split(whole - out, [self._n_units])
-            resamples.append(Resample(self._by_row(main), external if self._n_external else None))
-        return resamples
+            resamples.append(whole - out)
+        main, external = np.split(np.array(resamples), [self._n_units], axis=1)
+        return Resample(self._by_row(main), external if self._n_external else None)
 
     def study_of(self, resample: Resample) -> tuple[Study, Indices]:
         """The resampled study, and which of the original's rows it has."""
@@ -98,6 +99,7 @@ class Resampler:
             outcome=replace(outcome, **_taken(outcome, ("values", "trials"), rows)),
             terms=_take_terms(study.terms, rows),
             columns=tuple(column[rows] for column in study.columns),
+            naive_columns=tuple(column[rows] for column in study.naive_columns),
             offset=None if study.offset is None else study.offset[rows],
             units=Units(len(rows), float(size), weights, study.units.frequency),
             error_prone=variables,
@@ -115,7 +117,7 @@ class Resampler:
 
     def _by_row(self, counts: Indices) -> Indices:
         cluster = self._study.units.cluster
-        return counts if cluster is None else counts[cluster]
+        return counts if cluster is None else counts[..., cluster]
 
 
 def _classes(study: Study) -> Indices:
@@ -125,8 +127,9 @@ def _classes(study: Study) -> Indices:
     return classes
 
 
-def _counts(rng: np.random.Generator, size: int) -> Indices:
-    return np.bincount(rng.integers(size, size=size), minlength=size)
+def _counts(rng: np.random.Generator, n_draws: int, size: int) -> Indices:
+    picks = rng.integers(size, size=(n_draws, size)) + size * np.arange(n_draws)[:, None]
+    return np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape)
 
 
 def _rows(counts: Indices) -> Indices:
@@ -150,7 +153,9 @@ def _take(sample: Sample, rows: Indices) -> Sample:
         mean_terms=sample.mean_terms and _take_terms(sample.mean_terms, rows),
         variance_terms=sample.variance_terms and _take_terms(sample.variance_terms, rows),
         others={name: _take(other, rows) for name, other in sample.others.items()},
-        **_taken(sample, ("mean", "counts", "within", "truth", "selection", "stated"), rows),
+        **_taken(
+            sample, ("mean", "counts", "within", "truth", "selection", "stated", "arithmetic"), rows
+        ),
     )
 
 

@@ -22,7 +22,7 @@ from mecore._types import Floats
 _TOLERANCE = 1e-6
 _ERROR_LEFT = 1e-8
 _GLIMPSE_FROM = 100_000
-_ROUGHLY = 0.02
+_ROUGHLY, _NEARLY = 0.02, 2e-3
 _SAMPLING_ERROR = 0.3
 _MOST_STEPS = 100
 _LONGEST_CLIMB = 10.0
@@ -93,7 +93,7 @@ def ascend(equation: Equation, start: Floats, metric: Floats, workers: Workers) 
         along = vectors.T @ whiten @ sums.score / np.maximum(np.abs(values), 1e-12 * values[-1])
         length = float(np.linalg.norm(along))
         step = whiten.T @ vectors @ along / max(length / _LONGEST_JUMP, 1)
-        if length < _TOLERANCE or _is_last(length, previous):
+        if length < _NEARLY / 2 or _is_last(length, previous):
             if values[0] > _COLLAPSE**2 * values[-1]:
                 return theta + step
             break
@@ -109,13 +109,16 @@ def ascend(equation: Equation, start: Floats, metric: Floats, workers: Workers) 
 
 
 def reach_root(equation: Equation, start: Floats, metric: Floats, workers: Workers) -> Floats:
-    """Follow the root from ``start``, as the score that is left there is taken away."""
+    """Follow the root from ``start``, as the score that is left there is taken away.
+
+    It is for costly equations, so it leaves the last digits to the sandwich's step.
+    """
     left = cache(lambda: evaluate(equation, start, workers).score)
 
     def equation_at(progress: float) -> Equation:
         return equation if progress == 1 else _Shifted(equation, (progress - 1) * left())
 
-    return follow_root(equation_at, start, metric, workers)
+    return follow_root(equation_at, start, metric, workers, True, _NEARLY)
 
 
 @dataclass(frozen=True)
@@ -143,6 +146,7 @@ def follow_root(
     metric: Floats,
     workers: Workers,
     roughly: bool = False,
+    tolerance: float = _TOLERANCE,
 ) -> Floats:
     """Follow the root ``start`` of ``equation_at(0)`` to the root of ``equation_at(1)``.
 
@@ -162,7 +166,8 @@ def follow_root(
     theta, progress, stride = start, 0.0, 1.0
     while stride >= _SHORTEST_STRIDE:
         target = min(progress + stride, 1.0)
-        root = _nearby_root(final if target == 1 else equation_at(target), theta, metric, workers)
+        equation = final if target == 1 else equation_at(target)
+        root = _nearby_root(equation, theta, metric, workers, tolerance=tolerance)
         if root is None:
             stride = (target - progress) / 2
         elif target == 1.0:

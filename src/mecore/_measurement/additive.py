@@ -27,10 +27,16 @@ class AdditiveModel:
     row_factor: float | Column
     law: Law
     exact: Mask | None = None  # the rows whose true value stands in for their readings
+    mean_one: bool = False  # readings are logs of a factor with mean 1, and so fall short
+    log_median: float = 0.0  # of a factor whose moments are stated
 
     def taking_truth(self) -> "AdditiveModel":
         truth = self.sample.truth
         return self if truth is None else replace(self, exact=~np.isnan(truth))
+
+    @property
+    def is_biased(self) -> bool:
+        return self.mean_coef is not None or self.mean_one or self.log_median != 0
 
     @property
     def slope(self) -> float:
@@ -46,6 +52,10 @@ class AdditiveModel:
             rows = np.arange(len(readings) if terms.on_row.any() else 1)
             at_zero = terms.at(rows, {self.name: np.zeros(len(rows))}) @ self.mean_coef
             readings = (readings - at_zero) / self.slope
+        elif self.is_biased:
+            readings = (
+                readings + self.mean_one * self.row_variance(slice(None)) / 2 - self.log_median
+            )
         if self.exact is None or self.sample.truth is None:
             return readings
         return np.where(self.exact, self.sample.truth, readings)

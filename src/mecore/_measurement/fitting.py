@@ -90,6 +90,11 @@ def fit_error(variable: ErrorProne, units: Units) -> FittedError:
     model = AdditiveModel(
         variable.name, main, _known_coef(spec.mean), *_stated_variance(spec, main), law
     )
+    if (factor := variable.multiplicative) is not None:
+        median = (
+            np.log(factor.moments[0] ** 2 / factor.moments[1] ** 0.5) if factor.moments else 0.0
+        )
+        model = replace(model, mean_one=variable.is_mean_one, log_median=median)
     estimated: dict[str, Parameters] = {}
     shape = None
 
@@ -109,6 +114,8 @@ def fit_error(variable: ErrorProne, units: Units) -> FittedError:
                 model = replace(model, mean_coef=fit.to_coef @ fit.estimate)
             expected = terms @ np.asarray(model.mean_coef)
         if estimates_variance(spec):
+            if model.mean_one and evidence.validated.any():
+                expected = expected - _mean_one_variance(evidence) / 2
             fit = _fit_variance(evidence, model, expected, spent)
             estimated["variance"] = _parameters(fit, evidence)
             model = replace(model, variance_coef=fit.to_coef @ fit.estimate)
@@ -172,9 +179,10 @@ def _require_evidence(variable: ErrorProne, model: AdditiveModel, evidence: Evid
                 f"do not identify {what}. Add validated rows, or state that part of the model."
             )
     if not evidence.sources:
+        sizes = "log_sd=" if variable.multiplicative else "sd=, variance= or reliability="
         raise ValueError(
             f"Nothing tells the size of the error in {name!r}: no row has two readings, or a "
-            "reading and the true value. Give sd=, variance= or reliability=, list replicate "
+            f"reading and the true value. Give {sizes}, list replicate "
             "columns, or add validation data."
         )
 
@@ -233,6 +241,16 @@ def _fit_variance(
             relative = np.maximum(fit.fitted / typical, 0.25)
             fit = regress(evidence, terms, names, response, freedom / relative**2)
     return fit
+
+
+def _mean_one_variance(evidence: Evidence) -> float:
+    """The normal likelihood's estimate, when the log errors have mean minus half of it."""
+    mass = evidence.weights * evidence.inverse_selection
+    squares = evidence.weights @ evidence.within + mass @ (
+        evidence.counts * np.nan_to_num(evidence.mean - evidence.truth) ** 2
+    )
+    freedom = evidence.weights @ (evidence.counts - 1) + mass.sum()
+    return 2 * squares / (freedom + np.sqrt(freedom**2 + squares * (mass @ evidence.counts)))
 
 
 def _variance_of(source: Source, model: AdditiveModel, spec: Additive) -> Floats:

@@ -133,6 +133,10 @@ class JointError:
             return np.zeros((1, 0, 0))
         if truths:
             return self._mean_covariance(truths, units.weights)
+        if len(self.models) == 1 and self.models[0].counts is None:
+            (model,) = self.models
+            variance = model.row_variance(slice(None if model.variance_patterns() else 1))
+            return np.fmax(variance, 0)[:, None, None] / model.slope**2
         return self.covariance(np.arange(units.n_rows if self.patterns() else 1))
 
     def _mean_covariance(self, truths: Mapping[str, Floats], weights: Column | None) -> Floats:

@@ -32,10 +32,12 @@ def fit_multinomial(
     if not n_free:
         return np.zeros((0, size)), np.zeros((0, len(weights)))
     ridge = np.tile(_RIDGE * (np.arange(size) > 0), n_free)
-    coef = np.zeros((n_free, size)) if start is None else start
-    if start is None:
-        means = responses @ share
-        coef[:, 0] = np.log(means[1:] / means[0])
+    coef = np.zeros(0) if start is None else start
+    if start is None or size == 1:
+        means = (responses @ share)[:, None]
+        coef = np.log(means[1:] / means[0]) * np.eye(1, size)
+    if size == 1:
+        return coef, (responses[1:] / means[1:] - responses[0] / means[0]) / total
 
     def state(coef: Floats) -> tuple[float, Floats]:
         logs = log_probabilities(with_reference(coef @ design))

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from mecore._exceptions import warn
 from mecore._measurement.fitting import Parameters
@@ -55,9 +54,9 @@ def fit_rates(variable: Categorical, units: Units) -> FittedRates:
         sources.append(_evidence(variable.external, None))
     pooled = _Evidence(*map(np.concatenate, zip(*sources, strict=True)))
     mass, cell = pooled.weights * pooled.inverse_selection, size * pooled.truth + pooled.recorded
-    counts = np.bincount(pooled.truth, pooled.copies, size)
+    counts = np.bincount(pooled.truth, pooled.copies, size).astype(np.float64)
     _require_every_level(variable, counts)
-    average = np.bincount(cell, mass, size * size).reshape(size, size)
+    average = np.bincount(cell, mass, size * size).reshape(size, size).astype(np.float64)
     average /= average.sum(axis=1, keepdims=True)
     right = average.diagonal()
     _check_information(
@@ -67,20 +66,28 @@ def fit_rates(variable: Categorical, units: Units) -> FittedRates:
     estimates, to_coefs, influences = [], [], []
     for level in range(size):
         own, seen = pooled.truth == level, np.flatnonzero(average[level])
-        design, to_coef = _standardised(variable, pooled.terms[own], mass[own], level)
+        design, to_coef = pooled.terms[own].T, np.eye(1)
+        if len(design) > 1:
+            design, to_coef = _standardised(variable, design.T, mass[own], level)
         coef, influence = fit_multinomial(
             design, 1.0 * (pooled.recorded[own] == seen[:, None]), mass[own]
         )
         estimates.append(coef.ravel())
-        to_coefs.append(np.kron(np.eye(size)[:, seen[1:]], to_coef))
+        to_coefs += [(level, cell, to_coef) for cell in seen[1:]]
         influences.append(np.zeros((coef.size, len(own))))
         influences[-1][:, own] = influence * pooled.inverse_selection[own]
     main, external = np.split(np.vstack(influences), [len(sources[0].rows)], axis=1)
+    width = pooled.terms.shape[1]
+    to_all = np.zeros((size, size, width, len(to_coefs), width))
+    for j, (level, cell, to_coef) in enumerate(to_coefs):
+        to_all[level, cell, :, j] = to_coef
     part = Parameters(
         np.concatenate(estimates),
-        block_diag(*to_coefs),
+        to_all.reshape(size * size * width, -1),
         _on_rows(main, sources[0].rows, variable.main),
-        variable.external and _on_rows(external, sources[-1].rows, variable.external),
+        None
+        if variable.external is None
+        else _on_rows(external, sources[-1].rows, variable.external),
     )
     coef = (part.to_coef @ part.estimate).reshape(size, size, -1)
     rates = replace(rates, coef=coef, possible=average > 0)
@@ -125,9 +132,9 @@ def _standardised(
         if j >= len(triangle) or abs(triangle[j, j]) <= floor:
             assert variable.main.terms is not None
             raise ValueError(
-                f"The rates of {variable.name!r} cannot depend on {variable.main.terms.names[j]!r}: "
-                f"in the validated rows of true level {variable.labels[level]!r} it is constant or "
-                "follows from the other terms."
+                f"The rates of {variable.name!r} cannot depend on "
+                f"{variable.main.terms.names[j]!r}: in the validated rows of true level "
+                f"{variable.labels[level]!r} it is constant or follows from the other terms."
             )
     to_coef = to_coef @ np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
     return (terms @ to_coef).T, to_coef
@@ -139,12 +146,13 @@ def _require_every_level(variable: Categorical, counts: Floats) -> None:
         also = "".join(f" and {other!r}" for other in variable.main.truths)
         raise ValueError(
             f"Nothing tells how {name!r} is misclassified: no row has its record with the true "
-            f"{name!r}{also}. Give sensitivity= and specificity=, or matrix=, or add validation data."
+            f"{name!r}{also}. Give sensitivity= and specificity=, or matrix=, or add validation "
+            "data."
         )
     if not counts.all():
         raise ValueError(
-            f"No validated row has the true level(s) {labels[counts == 0].tolist()} of {name!r}, so "
-            f"their rates are unknown. The validated rows have {labels[counts > 0].tolist()}."
+            f"No validated row has the true level(s) {labels[counts == 0].tolist()} of {name!r}, "
+            f"so their rates are unknown. The validated rows have {labels[counts > 0].tolist()}."
         )
     if counts.min() < _FEW_ROWS:
         warn(

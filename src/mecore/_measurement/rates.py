@@ -7,7 +7,7 @@ import numpy as np
 
 from mecore._measurement.multinomial import log_probabilities
 from mecore._study import Records
-from mecore._types import Floats, Indices, Mask
+from mecore._types import Column, Floats, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -68,10 +68,10 @@ class Rates:
                 f"among {list(self.labels)}. Use method='likelihood', or simpler rates."
             ) from None
 
-    def picked(self, matrices: Floats, rows: Indices) -> Floats:
+    def picked(self, matrices: Column, rows: Indices) -> Floats:
         """The row of each one's matrix for its level, as a column."""
         levels, certain = self.levels(rows)
         picked = matrices[0 if len(matrices) == 1 else np.arange(len(rows)), levels]
         if certain.any():
             picked[certain] = np.eye(len(self.labels))[levels[certain]]
-        return np.ascontiguousarray(picked.T)
+        return np.ascontiguousarray(picked.T, np.float64)

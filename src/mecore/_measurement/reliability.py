@@ -69,10 +69,20 @@ def assess(
         total, residual = spread.covariance[j, j], spread.residual[j, j]
         reliabilities.append(Reliability(1 - noise[j, j] / total, 1 - noise[j, j] / residual))
         if refuse and not _fully_validated(variable):
+            if variable.multiplicative and noise[j, j] >= (1 - _ROUNDING) * residual:
+                raise no_log_variance(variable.name, noise[j, j], residual)
             _check_signal(variable.name, model.slope, noise[j, j], residual)
     if refuse and len(readings) > 1:
         _check_joint_signal(study, error, noise, spread.residual, reliabilities)
     return tuple(reliabilities)
+
+
+def no_log_variance(name: str, noise: float, total: float) -> ValueError:
+    return ValueError(
+        f"The variance of the log of the true {name!r} is not positive: the log error's, "
+        f"{noise:.3g}, is at or above that of the log readings given the exact covariates, "
+        f"{total:.3g}. Check that log_sd is an SD on the natural log scale."
+    )
 
 
 def _fully_validated(variable: ErrorProne) -> bool:

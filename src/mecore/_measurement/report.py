@@ -58,8 +58,8 @@ def describe(
                 variable.name,
                 ", ".join(designs),
                 tuple(detail for detail in designs.values() if detail),
-                its_fit.model.law.title,
-                (*_parameters(its_fit), *covariances),
+                _law_title(variable, its_fit),
+                (*_parameters(its_fit, " of log" if variable.multiplicative else ""), *covariances),
                 reliabilities[j],
                 tuple(_assumptions(variable, its_fit, partners, fitted.stage is not None)),
             )
@@ -132,7 +132,7 @@ def _rate_parameters(variable: Categorical, fitted: FittedRates, units: Units) -
 
 
 def _error(slopes: Floats, stage: FirstStage) -> float:
-    return float(np.sqrt(max(slopes @ stage.covariance @ slopes, 0)))
+    return float(np.sqrt(np.maximum(slopes @ stage.covariance @ slopes, 0)))
 
 
 def describe_calibration(
@@ -180,7 +180,20 @@ def _designs(variable: ErrorProne) -> dict[str, str]:
     return designs
 
 
-def _parameters(fitted: FittedError) -> list[Parameter]:
+def _law_title(variable: ErrorProne, fitted: FittedError) -> str:
+    if (given := variable.multiplicative) is None:
+        return fitted.model.law.title
+    law = (
+        "stated moments"
+        if given.moments
+        else "log-symmetric"
+        if given.law == "symmetric"
+        else given.law
+    )
+    return f"multiplicative, {law}"
+
+
+def _parameters(fitted: FittedError, suffix: str) -> list[Parameter]:
     model, sample = fitted.model, fitted.model.sample
     parameters = []
     for field, terms, coef in (
@@ -199,7 +212,9 @@ def _parameters(fitted: FittedError) -> list[Parameter]:
             names, factor = ["variance"], float(model.row_factor)
         errors = fitted.standard_errors(field)
         parameters += [
-            Parameter(name, factor * coef[j], None if errors is None else factor * errors[j])
+            Parameter(
+                name + suffix, factor * coef[j], None if errors is None else factor * errors[j]
+            )
             for j, name in enumerate(names)
         ]
     return parameters
@@ -226,6 +241,14 @@ def _assumptions(
         "An error is otherwise independent of the true values, the other covariates, their errors "
         "and the outcome.",
     ]
+    if (given := variable.multiplicative) is not None:
+        factor = (
+            "the stated moments" if given.moments else f"{given.unbiased} 1 and a {given.law} law"
+        )
+        assumptions[0] = (
+            f"A reading of {name} is the true value times a factor with {factor}. Its reliability "
+            "is that of the logarithm."
+        )
     if partners:
         assumptions.insert(1, f"That error is correlated with the same occasion's in {partners}.")
     if _n_replicated(main) or (variable.external and _n_replicated(variable.external)):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from math import isfinite
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -126,6 +126,78 @@ class Additive:
 
 
 @dataclass(frozen=True)
+class Multiplicative:
+    """Multiplicative error: a measurement is the positive true value times a positive factor.
+
+    Its size is estimated from the replicates and validated rows, unless it is given.
+
+    Parameters
+    ----------
+    measured : str, array or list of them, optional
+        As in `Additive`.
+    log_sd : float, str or array, optional
+        The known SD of the factor's natural logarithm, for all rows or for each.
+    law : {"lognormal", "symmetric"}
+        ``"symmetric"`` assumes only that the log of the factor is symmetric. The corrected score
+        for polynomials needs no more; methods that need a law then take the lognormal, and warn.
+    unbiased : {"median", "mean"}
+        Which of the two is 1 for the factor. The data cannot tell without validated rows.
+    moments : sequence of float, optional
+        The known means of the factor's first, second and higher powers, whatever its law.
+    selection : float, str or array, optional
+        As in `Additive`.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> me.Multiplicative(["diary1", "diary2"], law="symmetric")
+    Multiplicative(measured=('diary1', 'diary2'), law='symmetric')
+    """
+
+    measured: ColumnSpec | Sequence[ColumnSpec] | None = None
+    _: KW_ONLY
+    log_sd: ColumnSpec | None = None
+    law: Literal["lognormal", "symmetric"] = "lognormal"
+    unbiased: Literal["median", "mean"] = "median"
+    moments: Sequence[float] | None = None
+    selection: ColumnSpec | None = None
+
+    def __post_init__(self) -> None:
+        for name, allowed in (
+            ("law", ("lognormal", "symmetric")),
+            ("unbiased", ("median", "mean")),
+        ):
+            if not isinstance(value := getattr(self, name), str) or value not in allowed:
+                raise ValueError(f"{name} must be one of {list(allowed)}, not {value!r}.")
+        for name in ("log_sd", "selection"):
+            _check_number(self, name)
+        if self.moments is not None:
+            given = np.asarray(self.moments, dtype=np.float64)
+            possible = (
+                given.ndim == 1 and len(given) > 1 and (np.isfinite(given) & (given > 0)).all()
+            )
+            if not possible or (np.diff(np.log([1, *given]), 2) < -1e-12).any():
+                raise ValueError(
+                    "moments must be two or more that a positive factor can have, not "
+                    f"{self.moments!r}."
+                )
+            if self.log_sd is not None or self.unbiased == "mean":
+                raise ValueError("moments say all about the error, so give no log_sd or unbiased.")
+            object.__setattr__(self, "moments", tuple(given.tolist()))
+        object.__setattr__(self, "measured", self._of_logs().measured)
+
+    def _of_logs(self) -> Additive:
+        """For stated moments, of the lognormal law that has the first two."""
+        if self.moments is None:
+            return Additive(self.measured, sd=self.log_sd, selection=self.selection)
+        variance = max(np.log(self.moments[1] / self.moments[0] ** 2), 0.0)
+        return Additive(self.measured, variance=variance, selection=self.selection)
+
+    def __repr__(self) -> str:
+        return _brief(self)
+
+
+@dataclass(frozen=True)
 class Misclassified:
     """A categorical variable whose level is sometimes recorded wrongly.
 
@@ -194,7 +266,7 @@ class Misclassified:
         return _brief(self)
 
 
-ErrorSpec: TypeAlias = Additive | Misclassified
+ErrorSpec: TypeAlias = Additive | Multiplicative | Misclassified
 
 
 def _check_number(spec: ErrorSpec, name: str) -> None:

@@ -125,7 +125,8 @@ def _require_true_levels(study: Study, variable: ErrorProne) -> None:
             if source.units is not None and (truth is None or (truth[source.rows] < 0).any()):
                 raise ValueError(
                     f"The error in {variable.name!r} depends on the true {other.name!r}, so that "
-                    f"must be known in every row in which {variable.name!r} is validated or repeated."
+                    f"must be known in every row in which {variable.name!r} is validated or "
+                    "repeated."
                 )
 
 

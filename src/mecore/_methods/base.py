@@ -1,10 +1,11 @@
 """What every method is given, and what it returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, ClassVar
 
+from mecore._inference.batches import BatchRefits
 from mecore._inference.blocks import Workers
 from mecore._inference.seeds import Seed
 from mecore._measurement.report import ErrorReport
@@ -34,9 +35,8 @@ class Method:
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
         raise NotImplementedError
 
-    def _batch_refits(self, study: Study) -> Callable[[Floats, Floats | None], Floats] | None:
-        """A faster way for the bootstrap, if there is one: from counts of the main and external
-        rows, a row per resample, to coefficients or NaN."""
+    def _batch_refits(self, study: Study) -> BatchRefits | None:
+        """A faster way for the bootstrap, if there is one."""
         return None
 
 

@@ -10,6 +10,7 @@ from mecore._methods.complex_score import ComplexScore
 from mecore._methods.exact import CorrectedScore, obstacle
 from mecore._methods.huang_wang import HuangWang
 from mecore._methods.likelihood import Likelihood
+from mecore._methods.multiplicative import ConditionalMean
 from mecore._methods.naive import Naive
 from mecore._methods.recs import RECS
 from mecore._methods.semiparametric import Semiparametric
@@ -30,6 +31,7 @@ _BY_NAME = {
         HuangWang(),
         Semiparametric(),
         Likelihood(),
+        ConditionalMean(),
         Bayes(),
     )
 }

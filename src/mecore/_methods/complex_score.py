@@ -16,7 +16,7 @@ from mecore._measurement.laws import normal_rule
 from mecore._measurement.report import describe
 from mecore._methods.base import Estimate, Method
 from mecore._methods.correction import Part, finish_correction, start_by_inverse
-from mecore._methods.exact import CorrectedScore, obstacle
+from mecore._methods.exact import CorrectedScore, additive_obstacle
 from mecore._methods.levels import refuse_rates_on_truth
 from mecore._methods.outcome.features import find_features
 from mecore._methods.outcome.regression import MomentEquation, moment_slots
@@ -59,7 +59,7 @@ class ComplexScore(Method):
                     f"The complex score needs normal error in {variable.name!r}, with a variance "
                     "that is free of the true values. The methods 'recs' and 'simex' do not."
                 )
-        if obstacle(study) is None:
+        if additive_obstacle(study) is None:
             return replace(CorrectedScore()._fit(study, workers, rng), method=self._name)
         features = find_features(study)
         if study.family != Binomial() or features is None or not features.linear:
@@ -67,6 +67,7 @@ class ComplexScore(Method):
                 "The complex score serves logistic regression with terms that are linear in the "
                 "true values, and models with an exact corrected score. Use 'recs' or 'simex'."
             )
+        study.warn_if_law_is_open()
         start = start_by_inverse(study, workers)
         parts = start.parts(start.fitted.error)
         try:

@@ -109,7 +109,7 @@ class Start:
     ) -> Part:
         readings, design = error.readings(), self.design
         inside = [self.domain.inside(j, values) for j, values in enumerate(readings)]
-        moved = any(m.exact is not None or m.mean_coef is not None for m in error.models)
+        moved = any(m.exact is not None or m.is_biased for m in error.models)
         if moved or error.rates:
             for j, model in enumerate(error.models):
                 if model.exact is not None:
@@ -179,7 +179,7 @@ def start_correction(study: Study, workers: Workers, refuse: bool = True) -> Sta
             for j, free in enumerate(unlimited)
         ]
     domain = domain_of(study, readings, error_sd(spread, reliabilities), unlimited)
-    if not domain.is_everything or any(m.mean_coef is not None for m in fitted.error.models):
+    if not domain.is_everything or any(m.is_biased for m in fitted.error.models):
         columns = columns_of(study, [domain.inside(*item) for item in enumerate(readings)])
         design = standardise(study, workers, columns=columns)
         theta, design = maximum_likelihood(design, study, workers)

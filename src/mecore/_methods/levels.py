@@ -45,9 +45,9 @@ def check_shares(study: Study, error: JointError, readings: Sequence[Column]) ->
         shares = np.average(rates.shares(rows, named), axis=1, weights=study.units.weights)
         if shares.min() <= 0:
             raise ValueError(
-                f"The level {rates.labels[shares.argmin()]!r} of {what} is recorded less often than "
-                "misclassification alone would bring about, so no true share of it fits the rates. "
-                "Check them, and which level they call positive."
+                f"The level {rates.labels[shares.argmin()]!r} of {what} is recorded less often "
+                "than misclassification alone would bring about, so no true share of it fits the "
+                "rates. Check them, and which level they call positive."
             )
 
 

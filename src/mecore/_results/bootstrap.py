@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -21,8 +21,11 @@ from mecore._results.summary import number
 from mecore._study import Study
 from mecore._types import Floats, Indices
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_DRAWS = 1_000_000
-_DRAWS_PER_TASK = 25
+_COUNTS_PER_TASK = 2**17
 _JACKKNIFE_GROUPS = 100
 _TOLERATED_FAILURES = 0.01
 
@@ -48,7 +51,7 @@ class Source:
 
     @property
     def naive(self) -> "Source":
-        return Source(self.study, self.refit_naive, self.refit_naive)
+        return Source(self.study, self.refit_naive, self.refit_naive, self.method and Naive())
 
 
 class _Refitter:
@@ -57,14 +60,16 @@ class _Refitter:
         self._in_batches = source.method._batch_refits(source.study) if source.method else None
         self.reason = "a resample left too little to fit"
 
-    def __call__(self, resamples: Sequence[Resample], seeds: Sequence[Any]) -> Floats:
+    def __call__(self, resamples: Resample, seeds: Sequence[Any]) -> Floats:
         """A row of coefficients for each; NaN if it failed."""
+        main, external = resamples
         if self._in_batches is not None:
-            main, external = zip(*resamples, strict=True)
-            outer = None if external[0] is None else np.array(external, np.float64)
-            return self._in_batches(np.array(main, np.float64), outer)
-        found = np.full((len(resamples), self._size), np.nan)
-        for row, (resample, seed) in enumerate(zip(resamples, seeds, strict=True)):
+            return self._in_batches(
+                main.astype(np.float64), None if external is None else external.astype(np.float64)
+            )
+        found = np.full((len(main), self._size), np.nan)
+        for row, seed in enumerate(seeds):
+            resample = Resample(main[row], None if external is None else external[row])
             with collecting_warnings(), np.errstate(all="ignore"):
                 try:
                     found[row] = self._source.refit(*self.resampler.study_of(resample), seed)
@@ -97,14 +102,16 @@ def run_bootstrap(
     refitter = _Refitter(source, len(params), by_outcome)
     entropy = entropy_of(rng)
 
+    # The split depends on the number of rows alone, so it is the same for any threads and method.
+    size = int(np.clip(_COUNTS_PER_TASK // source.study.units.n_rows, 1, max(n_draws // 8, 25)))
+
     def task(first: int) -> Floats:
-        generator = np.random.default_rng([*entropy, first])
-        draws = range(first, min(first + _DRAWS_PER_TASK, n_draws))
-        resamples = [refitter.resampler.draw(generator) for _ in draws]
+        draws = range(first, min(first + size, n_draws))
+        resamples = refitter.resampler.draw(np.random.default_rng([*entropy, first]), len(draws))
         return refitter(resamples, [[*entropy, index, 1] for index in draws])
 
-    firsts = range(0, n_draws, _DRAWS_PER_TASK)
-    with Workers(threads, progress, f"x {_DRAWS_PER_TASK} draws", len(firsts)) as workers:
+    firsts = range(0, n_draws, size)
+    with Workers(threads, progress, f"x {size} draws", len(firsts)) as workers:
         draws = np.concatenate(list(workers.map(task, firsts)))
     draws = draws[np.isfinite(draws).all(axis=1)]
     failures = f"{n_draws - len(draws)} of {n_draws} bootstrap draws failed"
@@ -117,7 +124,7 @@ def run_bootstrap(
         groups = refitter.resampler.without_groups(
             _JACKKNIFE_GROUPS, np.random.default_rng(entropy)
         )
-        return refitter(groups, [entropy] * len(groups))
+        return refitter(groups, [entropy] * len(groups.main))
 
     return Bootstrap(params, draws, n_draws - len(draws), labels, jackknife)
 
@@ -207,6 +214,36 @@ class Bootstrap:
         >>> low, high = fit.bootstrap(99, rng=0).conf_int(0.1, "bca").loc["x"]
         """
         return self._labels.matrix(self._intervals(alpha, method), [0, 1])
+
+    def plot(self, terms: str | Sequence[str] = "all", *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the distribution of the draws, with 95% percentile intervals. It needs matplotlib.
+
+        Parameters
+        ----------
+        terms : str or list of str
+            Coefficients, or ``"all"``.
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Axes
+            The one drawn on.
+
+        Examples
+        --------
+        >>> import mecore as me
+        >>> fit = me.simulate.scenario("A1-0.5").fit("calibration", rng=0)
+        >>> fit.bootstrap(20, rng=0).plot("x").get_ylabel()
+        'bootstrap density'
+        """
+        from mecore._plots.intervals import Interval, draw_distributions
+        from mecore._results.figures import chosen_terms
+
+        names, ends = self._labels.names, self._intervals(0.05, "percentile")
+        places = chosen_terms(names, terms, ())
+        rows = [Interval(names[j], "", self._params[j], *ends[j]) for j in places]
+        return draw_distributions(self._draws[:, places], rows, "bootstrap", ax)
 
     def _intervals(self, alpha: float, method: str) -> Floats:
         check_alpha(alpha)

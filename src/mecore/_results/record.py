@@ -27,6 +27,7 @@ class StudyRecord:
     n_clusters: int
     has_offset: bool
     notes: tuple[str, ...]
+    error_prone: tuple[str, ...]  # the coefficients of terms that were measured with error
 
     @classmethod
     def of(cls, study: Study) -> Self:
@@ -44,6 +45,7 @@ class StudyRecord:
             units.n_clusters,
             study.offset is not None,
             study.notes,
+            study.error_prone_names,
         )
 
 

@@ -1,7 +1,7 @@
 """The result of any method."""
 
-from collections.abc import Callable
-from typing import Any, Literal, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from mecore._results.layout import Document, Section, Summary
 from mecore._results.summary import coefficient_table, summary_sections, title
 from mecore._results.wald import WaldTest, wald_test
 from mecore._types import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # From new rows and an offset to their design matrix, offset and index.
 NewRows: TypeAlias = Callable[[Any, Any], tuple[Floats, Floats | float, Any]]
@@ -344,6 +347,47 @@ class Result:
         params, naive = self._estimate.params, (self._estimate.naive or self._estimate).params
         options = n_draws, within_outcome, rng, threads, progress
         return run_bootstrap(self._source, params, naive, self._labels, *options)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        terms: str | Sequence[str] | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the fit. It needs matplotlib.
+
+        Parameters
+        ----------
+        kind : str, optional
+            ``"curve"``, the default where there is one: the corrected and naive means along a true
+            value. ``"coefficients"``: both fits' intervals. For SIMEX, ``"extrapolation"``. For
+            RECS, ``"penalty"``: the estimate along alpha, and ``"score"``: how well the corrected
+            score's mean matches the true score. For a Bayesian fit, ``"posterior"``.
+        terms : str or list of str, optional
+            Coefficients, or ``"all"``; by default the error-prone ones. For ``"curve"`` and
+            ``"score"``, an error-prone variable.
+        alpha : float
+            One minus the level of the band or the intervals.
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Axes
+            The one drawn on.
+
+        Examples
+        --------
+        >>> import mecore as me
+        >>> me.simulate.scenario("A1-0.5").fit(rng=0).plot().get_xlabel()
+        'true x'
+        """
+        from mecore._results.figures import draw_result
+
+        study = None if self._source is None else self._source.study
+        return draw_result(self._estimate, self._study, study, kind, terms, alpha, ax)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_source": None}

@@ -20,6 +20,7 @@ _METHOD_TITLES = {
     "huang_wang": "Huang and Wang's estimator",
     "semiparametric": "Semiparametric estimator",
     "likelihood": "Maximum likelihood",
+    "conditional_mean": "Conditional mean",
     "bayes": "Bayesian mixture model",
     "recs": "Regularized corrected score (RECS)",
 }

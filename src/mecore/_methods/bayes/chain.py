@@ -34,7 +34,7 @@ class Runner:
         chain = Chain(
             model.prior_mean.copy(),
             np.array([scale if model.observed else 1.0]),
-            rng.standard_normal(model.stretch.shape[1]) / 2,
+            rng.standard_normal(model.stretch.shape[1:]) / 2,
             np.hstack([readings + noise * rng.random(), external]),
             np.zeros((len(readings), len(model.regressors) + 1)),
             mixtures,

@@ -1,6 +1,7 @@
 """The options of the Bayesian method, and its fit."""
 
 from dataclasses import KW_ONLY, asdict, dataclass
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -76,6 +77,7 @@ class Bayes(Method):
 
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
         rows, start = _rows(study), start_correction(study, workers)
+        study.warn_if_law_is_open()
         prior_scale = self.prior_scale or max(study.units.size, 100.0)
         # Without a likelihood, more rows would only slow the mixture down.
         rows = rows[: 3 if self.prior_only else None]
@@ -91,11 +93,10 @@ class Bayes(Method):
         ]
 
         def advance(total: int, size: int, tune: bool) -> Floats:
-            calls = [(stop - first, tune) for first, stop in blocks_of(total, size)]
-            pieces = [
-                list(workers.map(lambda runner, c=call: runner.run(*c), runners)) for call in calls
-            ]  # type: ignore[misc]
-            return np.concatenate(pieces, axis=1)
+            calls = (
+                partial(Runner.run, n_sweeps=b - a, tune=tune) for a, b in blocks_of(total, size)
+            )
+            return np.concatenate([list(workers.map(call, runners)) for call in calls], axis=1)
 
         advance(self.n_warmup, SWEEPS_PER_TUNING, True)
         sweeps = advance(self.n_draws, max(_ROW_UPDATES_PER_CALL // len(rows) // 3 * 3, 3), False)
@@ -115,7 +116,8 @@ class Bayes(Method):
         assumptions = (
             "A true value is linear in the exact covariates, plus a mixture of normals.",
             "Estimates are posterior means, and intervals have the highest posterior density. The "
-            f"largest R-hat is {draws.r_hat.max():.3f}, the least effective size {draws.effective_size.min():.0f}.",
+            f"largest R-hat is {draws.r_hat.max():.3f}, the least effective size "
+            f"{draws.effective_size.min():.0f}.",
             *(
                 ["The external study's true values follow the same mixture."]
                 if external.size
@@ -159,7 +161,7 @@ def _warn_if_unmixed(draws: Draws, names: tuple[str, ...]) -> None:
     poor = (draws.r_hat > _MOST_R_HAT) | (draws.effective_size < _LEAST_EFFECTIVE)
     if poor.any():
         warn(
-            f"The chains have not mixed for {[names[j] for j in np.flatnonzero(poor).tolist()]}: R-hat is up to "
-            f"{draws.r_hat.max():.2f} and the effective sample size as low as "
+            f"The chains have not mixed for {[names[j] for j in np.flatnonzero(poor).tolist()]}: "
+            f"R-hat is up to {draws.r_hat.max():.2f} and the effective sample size as low as "
             f"{draws.effective_size.min():.0f}. Raise n_draws and n_warmup."
         )

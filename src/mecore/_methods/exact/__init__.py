@@ -1,5 +1,5 @@
 """The exact corrected scores for additive error."""
 
-from mecore._methods.exact.method import CorrectedScore, obstacle
+from mecore._methods.exact.method import CorrectedScore, additive_obstacle, obstacle
 
-__all__ = ["CorrectedScore", "obstacle"]
+__all__ = ["CorrectedScore", "additive_obstacle", "obstacle"]

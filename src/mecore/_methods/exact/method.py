@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from math import prod
 
 from mecore._exceptions import ConvergenceError, Inapplicable
+from mecore._inference.batches import BatchRefits
 from mecore._inference.blocks import Workers
 from mecore._inference.seeds import Seed
 from mecore._inference.solver import RootLost
 from mecore._measurement.laws import Law, known_law
 from mecore._measurement.report import describe
 from mecore._measurement.specs import estimates_law
+from mecore._methods import multiplicative
 from mecore._methods.base import Estimate, Method
 from mecore._methods.correction import Correction, Uncorrected, finish_correction, start_by_inverse
 from mecore._methods.exact.closed_forms import ClosedForm
@@ -31,6 +33,9 @@ class CorrectedScore(Method):
     regression with terms that are linear in the true values. The error's variance must not depend
     on a true value. For misclassification alone it exists in every model.
 
+    Under multiplicative error it is the SP or, with ``law="symmetric"``, the NP estimator of
+    Iturria, Carroll and Firth (1997), and a power series in Poisson and gamma regression.
+
     Examples
     --------
     >>> import mecore as me
@@ -46,6 +51,10 @@ class CorrectedScore(Method):
         refuse_rates_on_truth(study, "The corrected score")
         if reason := obstacle(study):
             raise Inapplicable(f"There is no exact corrected score {reason}. Use method='recs'.")
+        if _on_original_scale(study):
+            return multiplicative.fit_corrected(study, workers)
+        if not isinstance(study.family, Gaussian) or set(degrees(study)) != {1}:
+            study.warn_if_law_is_open()
         start = start_by_inverse(study, workers)
         parts = start.parts(start.fitted.error)
         corrections: list[Correction]
@@ -68,9 +77,21 @@ class CorrectedScore(Method):
         reports = describe(study, start.fitted, start.reliabilities)
         return Estimate(self._name, *fit, errors=reports, naive=start.naive)
 
+    def _batch_refits(self, study: Study) -> BatchRefits | None:
+        return multiplicative.batch_refits(study) if _on_original_scale(study) else None
+
 
 def obstacle(study: Study) -> str | None:
     """The end of the sentence "There is no exact corrected score ...", or None if there is one."""
+    return (multiplicative.obstacle if _on_original_scale(study) else additive_obstacle)(study)
+
+
+def _on_original_scale(study: Study) -> bool:
+    """Terms such as log(x) turn a multiplicative error into an additive one."""
+    return bool(study.terms.logged) and None in degrees(study)
+
+
+def additive_obstacle(study: Study) -> str | None:
     if not study.error_prone and study.misclassified:
         return None
     if names := study.rates_on(study.terms.truth_names):

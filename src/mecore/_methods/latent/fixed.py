@@ -3,8 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import roots_legendre, softmax
 
+from mecore._methods.latent import normal
+from mecore._methods.latent.normal import Update
 from mecore._study import Study
+from mecore._types import Floats
 
 
 class FixedLaw(NamedTuple):
@@ -12,6 +16,23 @@ class FixedLaw(NamedTuple):
     mean: float
     sd: float
     support: tuple[float, float]
+
+    def update(self, readings: Floats, noise: Floats) -> Update:
+        """As `normal.update`, by Gauss-Legendre nodes around the normal approximation."""
+        near = normal.update(
+            np.full((1, 1), self.mean), np.full((1, 1), self.sd**2), readings, noise
+        )
+        centre, reach = np.clip(near.means[0], *self.support), 9 * np.sqrt(near.covariance[:, 0, 0])
+        (low, high), (nodes, weights) = (
+            np.clip([centre - reach, centre + reach], *self.support),
+            roots_legendre(40),
+        )
+        x, exact = low + np.outer((nodes + 1) / 2, high - low), noise[:, 0, 0] == 0
+        logs = self.law.logpdf(x) - (x - readings) ** 2 / (2 * np.where(exact, 1, noise[:, 0, 0]))
+        posterior = softmax(np.where(exact, 0, logs) + np.log(weights)[:, None], axis=0)
+        means = (posterior * x).sum(axis=0)
+        variances = (posterior * (x - means) ** 2).sum(axis=0)
+        return Update(np.where(exact, readings, means), variances[:, None, None], near.log_density)
 
 
 def check_fixed_law(law: Any) -> None:
@@ -24,9 +45,15 @@ def check_fixed_law(law: Any) -> None:
 def fixed_law(law: Any, study: Study) -> FixedLaw | None:
     if isinstance(law, str):
         return None
+    if study.terms.logged:
+        raise ValueError(
+            "A fixed law does not serve multiplicative error. Log the readings, and give the law "
+            "of the log."
+        )
     if len(study.error_prone) != 1:
         raise ValueError(
-            f"A fixed law serves one covariate with a continuous error, not {len(study.error_prone)}."
+            "A fixed law serves one covariate with a continuous error, not "
+            f"{len(study.error_prone)}."
         )
     try:
         mean, sd = law.mean(), law.std() if hasattr(law, "std") else law.standard_deviation()

@@ -137,7 +137,10 @@ def law_from_truths(
         if a is not None and b is not None
     ]
     if any(found < wanted for found, wanted in sizes) or not (seen.shares @ seen.emphasis).all():
-        return "in the validated rows a level is absent, or a column is constant or follows from others"
+        return (
+            "in the validated rows a level is absent, or a column is constant or follows from "
+            "others"
+        )
     copies = seen.weights if study.units.frequency else np.ones(len(seen.weights))
     if copies @ (seen.emphasis > 0) <= max((size for size, _ in sizes), default=0) + len(
         study.error_prone
@@ -207,7 +210,7 @@ def _estimate(
 
 
 def warn_if_populations_differ(fitted: FittedLaw, remedy: str) -> None:
-    """Whether the main rows' readings have the mean and variance that the validated ones foretell."""
+    """Whether the readings have the mean and variance that the validated rows foretell."""
     start, law = fitted.start, fitted.at()
     study, n_rows = start.study, start.study.units.n_rows
     if study.error_depends_on_levels or not law.covariance.size:

@@ -10,7 +10,7 @@ from mecore._inference.blocks import Block
 from mecore._kernels.arguments import Outcomes, Rows
 from mecore._measurement.rules import Rule
 from mecore._methods.correction import Part
-from mecore._types import Floats
+from mecore._types import Column, Floats
 
 
 class Update(NamedTuple):
@@ -26,7 +26,10 @@ def update(means: Floats, covariance: Floats, readings: Floats, noise: Floats) -
     if len(covariance) == 1:
         inverse, log_size = 1 / total, np.log(total[:, 0, 0])
     else:
-        inverse, (sign, log_size) = np.linalg.inv(total), np.linalg.slogdet(total)
+        inverse, (sign, log_size) = (
+            np.linalg.inv(total).astype(np.float64),
+            np.linalg.slogdet(total),
+        )
         log_size = np.where(sign > 0, log_size, np.nan)
     pulls = times(inverse, gaps)
     log_density = -0.5 * (log_size + (pulls * gaps).sum(axis=0))
@@ -74,7 +77,7 @@ class LinearRows:
     prone: list[int]
     variables: list[int]
     gains: Floats
-    offset: Floats | float
+    offset: Column | float
     to_variables: Floats  # it sums the error-prone columns of each variable
 
     @classmethod
@@ -100,7 +103,8 @@ class LinearRows:
 
     def at(self, shifts: Floats) -> Floats:
         columns = self.columns.copy()
-        columns[self.prone] += self.gains * shifts[self.variables]
+        for j, gain, variable in zip(self.prone, self.gains, self.variables, strict=True):
+            columns[j] += gain * shifts[variable]
         return columns
 
 
@@ -130,20 +134,24 @@ class NormalRows:
         direction, (log_evidence, means, _, _) = self.integral(outcomes, eta, slopes, False)
         return log_evidence, self.shifts + direction * means
 
-    def posterior(self, outcomes: Outcomes, theta: Floats, derivatives: bool) -> Posterior:
+    def posterior(self, outcomes: Outcomes, theta: Floats, order: int) -> Posterior:
+        """With derivatives up to that order."""
         rows = self.rows
         direction, (log_evidence, _, g, h) = self.integral(
-            outcomes, *rows.predict(theta), derivatives
+            outcomes, *rows.predict(theta), order > 0
         )
-        if not derivatives:
+        if order == 0:
             return Posterior(log_evidence, rows.columns, g, h)
-        size, along = len(rows.prone) + 2, rows.gains * direction[rows.variables]
-        place = [0, *[1] * len(rows.prone), 2]
-        factor = np.ones((size, along.shape[1]))
-        factor[1:-1] = along
-        curvature = h[place][:, place] * (factor[:, None] * factor)
-        spread = self.covariance.transpose(1, 2, 0)[rows.variables][:, rows.variables]
-        curvature[1:-1, 1:-1] += h[0, 0] * (
-            rows.gains[:, None] * rows.gains * spread - along[:, None] * along
-        )
-        return Posterior(log_evidence, rows.at(self.shifts), g[place] * factor, curvature)
+        along = rows.gains * direction[rows.variables]
+        gradient = np.concatenate([g[:1], g[1] * along, g[2:]])
+        if order > 1:
+            spread = self.covariance.transpose(1, 2, 0)[rows.variables][:, rows.variables]
+            pairs, wide = along[:, None] * along, np.empty((len(gradient), *gradient.shape))
+            ends = slice(None, None, len(gradient) - 1)
+            wide[ends, ends], wide[ends, 1:-1] = h[::2, ::2], h[::2, 1:2] * along
+            wide[1:-1, ends] = wide[ends, 1:-1].swapaxes(0, 1)
+            wide[1:-1, 1:-1] = h[1, 1] * pairs + h[0, 0] * (
+                rows.gains[:, None] * rows.gains * spread - pairs
+            )
+            h = wide
+        return Posterior(log_evidence, rows.at(self.shifts), gradient, h)

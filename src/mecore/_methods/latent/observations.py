@@ -16,7 +16,7 @@ class Observations(NamedTuple):
 
     shares: Floats  # of each combination of true levels
     values: Floats  # (level or all, variable, row)
-    noise: Floats  # the covariance of the error in those: (level or all, row or all, variable, variable)
+    noise: Floats  # their error covariance: (level or all, row or all, variable, variable)
     weights: Floats
     emphasis: Floats  # zero for a row that is not used, else one over its chance of selection
 
@@ -74,13 +74,13 @@ def from_truths(study: Study) -> Observations:
             for r in (other.main, other.external)
         ]
         indicators.append(_indicators(_pooled(study, other.external, *truths), len(other.labels)))
-    mains = [v.main for v in study.error_prone], [v.main for v in study.misclassified]
-    for selection in (main.selection for main in (*mains[0], *mains[1])):
+    selections = [v.main.selection for v in study.error_prone]
+    for selection in (*selections, *(v.main.selection for v in study.misclassified)):
         chance[:n_rows] = np.minimum(chance[:n_rows], 1 if selection is None else selection)
     shares = combined(indicators, total)
     used = ~np.isnan(values.sum(axis=0)) & shares.any(axis=0)
-    if total > n_rows:
-        used[n_rows:] &= ~np.isnan(np.sum(study.external_design, axis=0))
+    if total > n_rows and study.external_design is not None:
+        used[n_rows:] &= ~np.isnan(study.external_design.sum(axis=0))
     weights = np.append(study.units.every_weight, np.ones(total - n_rows))
     return Observations(
         shares, np.nan_to_num(values)[None], np.zeros((1, 1, size, size)), weights, used / chance

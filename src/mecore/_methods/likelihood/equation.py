@@ -34,7 +34,7 @@ class LikelihoodEquation:
         return theta[:-1] if self.dispersion is None else theta
 
     def log_likelihoods(self, theta: Floats) -> Floats:
-        return np.concatenate([self._mixed(theta, block, False)[0] for block in self.blocks])
+        return np.concatenate([self._mixed(theta, block, 0)[0] for block in self.blocks])
 
     def at(self, theta: Floats) -> BlockSums:
         study = self.levels.start.study
@@ -43,7 +43,7 @@ class LikelihoodEquation:
         places = np.append(np.flatnonzero(study.terms.on_truth), width)
 
         def block_sums(block: Block, out: Floats | None) -> Sums:
-            logs, chances, posteriors, free = self._mixed(theta, block, True)
+            logs, chances, posteriors, free = self._mixed(theta, block, 1 + self.with_jacobian)
             weights = study.units.every_weight[block.rows]
             scores, jacobian = np.zeros((width + 1, len(logs))), np.zeros((width + 1, width + 1))
             for chance, (_, columns, gradient, curvature) in zip(chances, posteriors, strict=True):
@@ -62,15 +62,17 @@ class LikelihoodEquation:
             scores[-1] += free[1]
             if out is not None:
                 out[:] = scores[:size]
-            return Sums(scores[:size] @ weights, jacobian[:size, :size].copy(), logs @ weights)
+            return Sums(
+                scores[:size] @ weights, jacobian[:size, :size].copy(), float(logs @ weights)
+            )
 
         return block_sums
 
     def _mixed(
-        self, theta: Floats, block: Block, derivatives: bool
+        self, theta: Floats, block: Block, order: int
     ) -> tuple[Floats, Floats, list[Posterior], Floats]:
         outcomes = self.outcomes(theta, block)
-        posteriors = self.levels.posteriors(outcomes, self.coefficients(theta), block, derivatives)
+        posteriors = self.levels.posteriors(outcomes, self.coefficients(theta), block, order)
         logs = np.array([posterior.log_evidence for posterior in posteriors])
         top = logs.max(axis=0)
         chances = np.exp(logs - top)

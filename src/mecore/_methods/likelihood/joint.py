@@ -118,9 +118,8 @@ class JointLikelihood:
         centre, steps = self._rows(moves), _STEP * np.eye(len(moves))
 
         def bend(step: Floats) -> float:
-            return (
-                2 * centre - self._rows(moves + step) - self._rows(moves - step)
-            ) @ self._weights
+            rows = 2 * centre - self._rows(moves + step) - self._rows(moves - step)
+            return float(rows @ self._weights)
 
         hessian = np.diag([bend(step) for step in steps])
         for j, k in zip(*np.tril_indices(len(moves), -1), strict=True):
@@ -137,7 +136,7 @@ class JointLikelihood:
         return vectors / np.maximum(np.abs(values), 1e-8) @ vectors.T
 
     def _climb(self, moves: Floats, inverse: Floats) -> tuple[Floats, bool]:
-        """Steps with one Hessian, and whether they ended at the top and near where that was taken."""
+        """Steps with one Hessian, and whether they ended at a top near where it was taken."""
         first, value, step = moves, self._total(moves), np.zeros(len(moves))
         for _ in range(8):
             step[self._free] = inverse @ self._scores(moves) @ self._weights
@@ -153,7 +152,12 @@ class JointLikelihood:
 
 def _is_free(variable: ErrorProne, model: AdditiveModel) -> bool:
     sized = estimates_variance(variable.spec) or isinstance(variable.main.stated, float | None)
-    return densities.is_normal(model.law) and variable.spec.reliability is None and sized
+    return (
+        densities.is_normal(model.law)
+        and variable.spec.reliability is None
+        and sized
+        and not model.mean_one
+    )
 
 
 def _add_validation(
@@ -174,7 +178,9 @@ def _add_validation(
     for other, rates in zip(study.misclassified, error.rates, strict=True):
         for records, total in ((other.main, main), (other.external, external)):
             if records is not None and records.stated is None and len(rows := records.validated):
-                truths = {name: values[rows] for name, values in records.truths.items()}
+                truths = {
+                    name: values[rows].astype(np.float64) for name, values in records.truths.items()
+                }
                 chances = replace(rates, records=records).likelihoods(rows, truths)
                 places = rows if records.kept is None else np.flatnonzero(records.kept)[rows]
                 total[places] += np.log(chances[records.best[rows], np.arange(len(rows))])

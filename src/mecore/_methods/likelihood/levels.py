@@ -1,9 +1,9 @@
 """The rows' integrals at each true level, when all is normal and the terms are linear."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from mecore._types import Floats
 from mecore.families import Binomial
 
 _UNMEASURED = 1e12
+_MOST_REMEMBERED_ROWS = 2**14
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Levels:
     fixed: FixedLaw | None
     conditional: bool
     n_nodes: int
+    # What the error model's parameters leave alone, shared with the copies that move them.
+    shared: dict[object, Any] = field(default_factory=dict)
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -43,15 +47,14 @@ class Levels:
         return blocks_of(self.start.study.units.n_rows, 4096)
 
     def posteriors(
-        self, outcomes: Outcomes, theta: Floats, block: Block, derivatives: bool
+        self, outcomes: Outcomes, theta: Floats, block: Block, order: int
     ) -> list[Posterior]:
         found = []
-        for level, (part, given) in enumerate(zip(self.parts, self._updates, strict=True)):
+        for level, given in enumerate(self._updates):
             shifts = given.means[:, block.rows] - self._readings[level][:, block.rows]
             known = shifts, normal.of_block(given.covariance, block), normal_rule(self.n_nodes)
-            posterior = NormalRows(LinearRows.of(part, block), *known).posterior(
-                outcomes, theta, derivatives
-            )
+            rows = self._remembered("rows", level, block, self._linear_rows)
+            posterior = NormalRows(rows, *known).posterior(outcomes, theta, order)
             prior = self._log_levels[level, block.rows] + given.log_density[block.rows]
             found.append(posterior._replace(log_evidence=posterior.log_evidence + prior))
         return found
@@ -73,8 +76,21 @@ class Levels:
                 normal.times(normal.of_block(given.covariance, block), slopes) * slopes
             ).sum(axis=0)
             widest = max(widest, variances.mean())
-        wanted = int(min(8 * np.ceil(widest), 96))
+        wanted = int(min(6 * np.ceil(widest + 1), 96))
         return replace(self, n_nodes=wanted) if wanted > self.n_nodes else self
+
+    def _linear_rows(self, level: int, block: Block) -> LinearRows:
+        return LinearRows.of(self.parts[level], block)
+
+    def _remembered(
+        self, what: str, level: int, block: Block, make: Callable[[int, Block], _T]
+    ) -> _T:
+        biased = any(model.is_biased for model in self.error.models)
+        if biased or self.start.study.units.n_rows * len(self.parts) > _MOST_REMEMBERED_ROWS:
+            return make(level, block)
+        if (what, level, block) not in self.shared:
+            self.shared[what, level, block] = make(level, block)
+        return self.shared[what, level, block]
 
     @cached_property
     def _readings(self) -> list[Floats]:

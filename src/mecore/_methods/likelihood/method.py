@@ -91,6 +91,7 @@ class Likelihood(Method):
     @np.errstate(all="ignore")
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
         self._check(study)
+        study.warn_if_law_is_open()
         start = start_correction(study, workers, refuse=self.kind != "conditional")
         fixed = fixed_law(self.law, study)
         law = self._law(start, fixed)
@@ -150,11 +151,12 @@ class Likelihood(Method):
         )
         if linear and smooth and fixed is None and (given or not error.rates_vary_with_truth):
             exact = not size or isinstance(start.study.family, Gaussian)
-            return Levels(*shared, self.n_nodes or (3 if exact else 16))
+            return Levels(*shared, self.n_nodes or (3 if exact else 12))
         if size > 2:
             raise Inapplicable(
                 "With more than two error-prone covariates, the likelihood needs linear terms and "
-                "normal errors of variances that are free of the true values. Use 'recs' or 'simex'."
+                "normal errors of variances that are free of the true values. Use 'recs' or "
+                "'simex'."
             )
         return WindowedLevels(
             *shared, self.n_nodes or _WINDOW_NODES[size, smooth] * (1 if linear or size > 1 else 2)
@@ -169,7 +171,8 @@ class Likelihood(Method):
             )
         if law.start.study.error_prone:
             sentences.append(
-                f"True values are normal, with means that are linear in {given}the other covariates."
+                f"True values are normal, with means that are linear in {given}the other "
+                "covariates."
                 if isinstance(self.law, str)
                 else "The true value follows the given law, whatever the other covariates."
             )

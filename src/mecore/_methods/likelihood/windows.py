@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -44,12 +44,12 @@ class WindowedLevels(Levels):
         return blocks_of(self.start.study.units.n_rows, max(_NODES_PER_BLOCK // self._count, 16))
 
     def posteriors(
-        self, outcomes: Outcomes, theta: Floats, block: Block, derivatives: bool
+        self, outcomes: Outcomes, theta: Floats, block: Block, order: int
     ) -> list[Posterior]:
         found = []
         for level in range(len(self.parts)):
             columns, given = self._arguments(level, theta, block)
-            log_evidence, _, *rest = _kernels.posteriors.over_nodes(outcomes, *given, derivatives)
+            log_evidence, _, *rest = _kernels.posteriors.over_nodes(outcomes, *given, order > 0)
             found.append(
                 Posterior(log_evidence + self._log_levels[level, block.rows], columns, *rest)
             )
@@ -60,14 +60,11 @@ class WindowedLevels(Levels):
     ) -> Self:
         current = self if self.windows is not None else replace(self, windows=self._first_windows())
         for _ in range(12):
-            pieces = workers.map(
-                lambda block, old=current: old._better_windows(outcomes(block), theta, block),  # type: ignore[misc]
-                self.blocks,
-            )
+            pieces = workers.map(partial(current._better_windows, outcomes, theta), self.blocks)
             windows = np.concatenate(list(pieces), axis=3)
             if np.array_equal(windows, np.asarray(current.windows)):
                 break
-            current = replace(current, windows=windows)
+            current = replace(current, windows=windows, shared={})
         return current
 
     def with_enough_nodes(self, theta: Floats) -> Self:
@@ -93,13 +90,15 @@ class WindowedLevels(Levels):
         reach = _FIRST_REACH * np.sqrt(np.maximum(variances, 0))
         return np.clip([centres - reach, centres + reach], *self._support)
 
-    def _better_windows(self, outcomes: Outcomes, theta: Floats, block: Block) -> Floats:
+    def _better_windows(
+        self, outcomes: Callable[[Block], Outcomes], theta: Floats, block: Block
+    ) -> Floats:
         assert self.windows is not None
         windows, size = self.windows[..., block.rows].copy(), len(self.error.models)
         rows = np.arange(windows.shape[3])
         for level in range(len(self.parts)):
             logs = _kernels.posteriors.log_integrands(
-                outcomes, *self._arguments(level, theta, block)[1]
+                outcomes(block), *self._arguments(level, theta, block)[1]
             )
             matters = (logs > logs.max(axis=0) - _NEGLIGIBLE).reshape(*[self.n_nodes] * size, -1)
             for j, points in enumerate(self._nodes(level, block).points):
@@ -127,36 +126,39 @@ class WindowedLevels(Levels):
     def _nodes(self, level: int, block: Block) -> _Nodes:
         if isinstance(found := self._kept.get((level, block)), _Nodes):
             return found
-        assert self.windows is not None
-        (unit, log_weights, places), exact = (
-            _box_rule(self.n_nodes, len(self.error.models)),
-            self._exact[level, :, block.rows],
-        )
-        low, high = self.windows[:, level, :, block.rows]
-        readings = self._readings[level][:, block.rows]
-        low, width = np.where(exact, readings, low), np.where(exact, 0, high - low)
-        points = low[:, None] + width[:, None] * unit[:, None]
-        x = (
-            points
-            if len(points) == 1
-            else np.array([p[at] for p, at in zip(points, places, strict=True)])
-        )
-        logs = self._log_prior(level, block, x) + (
-            log_weights[:, None] + np.log(np.where(exact, 1, width)).sum(axis=0)
-        )
+        x, (points, columns, logs) = self._remembered("nodes", level, block, self._placed)
+        if self.fixed is None:
+            root = np.linalg.cholesky(self.law.covariance)
+            gaps = np.tensordot(
+                np.linalg.inv(root), x - self.law.means[level, :, None, block.rows], 1
+            )
+            logs = logs - 0.5 * (gaps**2).sum(axis=0) - np.log(root.diagonal()).sum()
         if not self.conditional:
-            logs += self._log_measurements(level, block, x)
-        nodes = _Nodes(points, self._columns(level, block, x), np.fmax(logs, -1e250))
+            logs = logs + self._log_measurements(level, block, x)
+        nodes = _Nodes(points, columns, np.fmax(logs, -1e250))
         if self.start.study.units.n_rows * len(self.parts) * self._count <= _MOST_KEPT_NODES:
             self._kept[level, block] = nodes
         return nodes
 
-    def _log_prior(self, level: int, block: Block, x: Floats) -> Floats:
+    def _placed(self, level: int, block: Block) -> tuple[Floats, _Nodes]:
+        """The true values, and nodes whose weights have a fixed law's density but no other."""
+        assert self.windows is not None
+        unit, log_weights, places = _box_rule(self.n_nodes, len(self.error.models))
+        (low, high), exact = (
+            self.windows[:, level, :, block.rows],
+            self._exact[level, :, block.rows],
+        )
+        low, width = (
+            np.where(exact, self._readings[level][:, block.rows], low),
+            ~exact * (high - low),
+        )
+        x = points = low[:, None] + width[:, None] * unit[:, None]
+        if len(points) > 1:
+            x = np.array([along[at] for along, at in zip(points, places, strict=True)])
+        logs = log_weights[:, None] + np.log(np.where(exact, 1, width)).sum(axis=0)
         if self.fixed is not None:
-            return np.where(self._exact[level, 0, block.rows], 0, self.fixed.law.logpdf(x[0]))
-        root = np.linalg.cholesky(self.law.covariance)
-        gaps = np.tensordot(np.linalg.inv(root), x - self.law.means[level, :, None, block.rows], 1)
-        return -0.5 * (gaps**2).sum(axis=0) - np.log(root.diagonal()).sum()
+            logs += np.where(exact[0], 0, self.fixed.law.logpdf(x[0]))
+        return x, _Nodes(points, self._columns(level, block, x), logs)
 
     def _log_measurements(self, level: int, block: Block, x: Floats) -> Floats:
         error, rows, exact = (
@@ -213,5 +215,5 @@ class WindowedLevels(Levels):
 def _box_rule(n_nodes: int, dimensions: int) -> tuple[Floats, Floats, np.ndarray]:
     """One axis's nodes on (0, 1), then each node's log weight and its place on each axis."""
     nodes, weights = roots_legendre(n_nodes)
-    places = tensor([np.arange(n_nodes)] * dimensions).T.astype(np.intp)
+    places = tensor([np.arange(n_nodes, dtype=np.float64)] * dimensions).T.astype(np.intp)
     return (nodes + 1) / 2, np.log(weights[places] / 2).sum(axis=0), places

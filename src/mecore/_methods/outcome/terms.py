@@ -31,22 +31,30 @@ def telling_rows(study: Study) -> dict[int, int]:
     return {j: int(np.abs(study.columns[j]).argmax()) for j in columns}
 
 
-def degrees(study: Study) -> list[int | None]:
-    """The design's degree in each error-prone variable; None where it is no polynomial."""
+def degrees(study: Study, original: bool = False) -> list[int | None]:
+    """The design's degree in each error-prone variable; None where it is no polynomial.
+
+    A logged variable counts as its logarithm, unless the ``original`` scale is asked for.
+    """
     if study.plain_columns is not None:
         return [1] * len(study.error_prone)
     rows = np.unique([*telling_rows(study).values(), 0, study.units.n_rows - 1])
-    return [_degree(study, j, rows) for j in range(len(study.error_prone))]
+    return [_degree(study, j, rows, original) for j in range(len(study.error_prone))]
 
 
-def _degree(study: Study, variable: int, rows: Indices) -> int | None:
+def _degree(study: Study, variable: int, rows: Indices, original: bool) -> int | None:
     readings = study.error_prone[variable].main.mean
+    readings = np.exp(readings) if original else readings
     low, high = float(readings.min()), float(readings.max())
     # Twice the readings' range, to expose a kink or the end of a domain near their edge.
     at_rows = (2 * readings[rows] - low - high) / (2 * (high - low) or 1)
     place = np.concatenate([np.linspace(-1, 1, _PROBES), at_rows])
     truths = [np.repeat(v.main.mean[rows].astype(float), len(place)) for v in study.error_prone]
     truths[variable] = np.tile((low + high) / 2 + (high - low) * place, len(rows))
+    if original:
+        place = np.append(np.linspace(-1, 1, _PROBES), readings[rows] / high - 1)
+        place[0] = low / high / 2 - 1
+        truths[variable] = np.tile(np.log(high * (place + 1)), len(rows))
     try:
         columns = columns_at(study, np.repeat(rows, len(place)), truths)
     except ValueError:
@@ -143,3 +151,12 @@ def require_defined(study: Study, columns: Floats, names: Sequence[str]) -> Floa
             "the measured columns and describe its error, or use a term that is defined throughout."
         )
     return columns
+
+
+def exact_columns(study: Study) -> list[Column]:
+    return [c for c, prone in zip(study.columns, study.terms.on_truth, strict=True) if not prone]
+
+
+def conditioning_columns(study: Study) -> list[Column]:
+    """The exact columns, and the offset, which is an exact covariate with a known coefficient."""
+    return exact_columns(study) + ([] if study.offset is None else [study.offset])

@@ -64,14 +64,16 @@ def _pose(
     def sequential() -> tuple[Sizes, float, list[Correction]]:
         sizes = resolve_sizes(options, "spline", 1)
         groups = zip(
-            *(_groups(start, parts, [j], sizes, workers) for j in range(count)), strict=True
+            *(make_groups(start, parts, [j], sizes, workers) for j in range(count)), strict=True
         )
         pairs = zip(parts, groups, strict=True)
         return sizes, spline_alpha, [Sequential(*pair, spline_alpha, workers) for pair in pairs]
 
     def joint(basis: str) -> tuple[Sizes, list[Joint]]:
         sizes = resolve_sizes(options, basis, count)
-        pairs = zip(parts, _groups(start, parts, list(range(count)), sizes, workers), strict=True)
+        pairs = zip(
+            parts, make_groups(start, parts, list(range(count)), sizes, workers), strict=True
+        )
         return sizes, [Joint(*pair, spline_alpha, workers) for pair in pairs]
 
     if in_sequence and splines:
@@ -100,7 +102,7 @@ def _pose(
     return sizes, alpha, [replace(form, alpha=alpha) for form in forms]
 
 
-def _groups(
+def make_groups(
     start: Start, parts: list[Part], variables: list[int], sizes: Sizes, workers: Workers
 ) -> list[Group]:
     """For each part, these variables' group. All have the same grid."""

@@ -79,5 +79,6 @@ class RECS(Method):
         refuse_rates_on_truth(study, "RECS")
         if study.misclassified and not study.error_prone:
             return replace(CorrectedScore()._fit(study, workers, rng), method=self._name)
+        study.warn_if_law_is_open()
         options = Options(self.basis, self.n_basis, self.n_outer, self.n_inner, self.alpha)
         return (fit_single if is_single(study) else fit_general)(study, options, workers)

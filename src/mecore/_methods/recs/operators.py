@@ -93,7 +93,7 @@ class Group:
         self, error: JointError, whole: JointError, units: Units, workers: Workers
     ) -> "Group":
         """Under slightly different parameters. The grid follows the readings of ``whole``."""
-        if all(model.mean_coef is None for model in error.models):
+        if not any(model.is_biased for model in error.models):
             return replace(self, error=error)
         mean, covariance = mean_and_covariance(whole.readings(), units.weights, workers)
         scaling = sample_scaling(mean, covariance.diagonal(), units.size)

@@ -39,7 +39,7 @@ def fit_single(study: Study, options: Options, workers: Workers) -> Estimate:
     design = naive_design = standardise(study, workers, column)
     fitted = fit_errors(study)
     readings = fitted.error.readings()
-    if fitted.error.models[0].mean_coef is not None:
+    if fitted.error.models[0].is_biased:
         design = standardise(study, workers, column, columns_of(study, readings))
     mean, variance, residual = np.array(design.spread).reshape(3, 1, 1)
     spread = Spread(mean[0], variance, residual)

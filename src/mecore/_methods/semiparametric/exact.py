@@ -19,7 +19,7 @@ from mecore._methods.semiparametric.working import WorkingLaw
 from mecore._types import Floats, Indices
 
 # The integral over the working law bears on the efficiency alone, so a few nodes are enough.
-_NODES = 6
+_NODES = 5
 
 
 @dataclass(frozen=True)

@@ -222,8 +222,9 @@ class GridSolver:
             high = np.exp(eta.max()) + 8 * np.exp(eta.max() / 2) + 10
         if not (high - low) / step * kind.cells.size <= _MOST_CELLS:
             raise ConvergenceError(
-                "The semiparametric grid needs too many values of the outcome: the counts are large, "
-                "or the residual SD is small. Use solver='exact' if it applies, or method='likelihood'."
+                "The semiparametric grid needs too many values of the outcome: the counts are "
+                "large, or the residual SD is small. Use solver='exact' if it applies, or "
+                "method='likelihood'."
             )
         return np.arange(low, high, step)
 

@@ -82,6 +82,7 @@ class Semiparametric(Method):
         study.require_errors()
         if reason := obstacle(study):
             raise Inapplicable(f"The semiparametric estimator does not apply {reason}. {_OTHERS}")
+        study.warn_if_law_is_open()
         solver, start = self._solver(study), start_correction(study, workers)
         scores_under, units, fitted = self._scores(start, solver), study.units, start.fitted
         theta, metric, dispersed = start.theta, start.design.metric, study.family._pearson
@@ -150,7 +151,7 @@ class Semiparametric(Method):
             kinds_of_rows(study, start.fitted.error),
         )
         _check_grid(start, nodes[0], kind_of.max() + 1, validated)
-        at_truth = 1.0 * validated if share is None else share * validated
+        at_truth = validated.astype(np.float64) if share is None else share * validated
 
         def on_grid(error: JointError) -> RowScores:
             first = GridSolver(start, error, working, nodes, kind_of).scores_at
@@ -217,9 +218,9 @@ def _warn_if_chosen_by_outcome(study: Study, validated: Mask) -> None:
         error = y.std() * np.sqrt(1 / count + 1 / (len(y) - count))
         if abs(y[validated].mean() - y[~validated].mean()) > _SELECTIVE_Z * error:
             warn(
-                f"The validated rows differ from the others in {study.outcome.name!r}. If they were "
-                "chosen by it, the semiparametric estimate is biased: give their probabilities as "
-                "selection=, or use method='recs' or 'likelihood'."
+                f"The validated rows differ from the others in {study.outcome.name!r}. If they "
+                "were chosen by it, the semiparametric estimate is biased: give their "
+                "probabilities as selection=, or use method='recs' or 'likelihood'."
             )
 
 
@@ -235,13 +236,15 @@ def _check_grid(start: Start, nodes: Floats, n_kinds: int, validated: Mask) -> N
         np.abs(error.sd(rows, error.named(start.readings))), 0.05
     ):
         raise Inapplicable(
-            f"The error in {variable.name!r} is too small for a grid of {len(nodes)} nodes. {_OTHERS}"
+            f"The error in {variable.name!r} is too small for a grid of {len(nodes)} nodes. "
+            f"{_OTHERS}"
         )
     unmeasured = [v.main.absent for v in study.misclassified]
     unmeasured += [] if variable.main.counts is None else [variable.main.counts == 0]
     if any((rows & ~validated).any() for rows in unmeasured):
         raise Inapplicable(
-            f"The semiparametric grid needs every measurement, or every true value, of a row. {_OTHERS}"
+            "The semiparametric grid needs every measurement, or every true value, of a row. "
+            f"{_OTHERS}"
         )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -130,13 +130,14 @@ class Refitter:
             return each[0]
         if self.redraws or self.error.rates_vary_with_truth:
             return None
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(rows, name) for rows in each])
+            for name in ("outcome", "trials", "weights", "offset")
+            if getattr(each[0], name) is not None
+        }
         return each[0]._replace(
             columns=tuple(map(np.concatenate, zip(*(rows.columns for rows in each), strict=True))),
-            **{
-                name: np.concatenate([getattr(rows, name) for rows in each])
-                for name in ("outcome", "trials", "weights", "offset")
-                if getattr(each[0], name) is not None
-            },
+            **joined,
         )
 
     @cached_property

@@ -55,22 +55,39 @@ def extrapolate(
     return Extrapolation(values, weights)
 
 
+def extrapolant_at(lambdas: Floats, curve: Floats, extrapolant: str, amounts: Floats) -> Floats:
+    bend = (extrapolant == "rational" and np.ptp(curve) and _bend(lambdas, curve)) or 0.0
+    given, wanted = (
+        np.vander(values / (1 + bend * values), 2 if bend else DEGREES[extrapolant] + 1)
+        for values in (lambdas, amounts)
+    )
+    return wanted @ np.linalg.lstsq(given, curve)[0]
+
+
 def _rational(lambdas: Floats, curve: Floats) -> tuple[float, Floats] | None:
-    """Least squares, by a search over k that narrows around the best of a grid."""
+    if (bend := _bend(lambdas, curve)) is None:
+        return None
+    at_end, powers = -1 / (1 - bend), np.vander(lambdas / (1 + bend * lambdas), 3, True)
+    value = (
+        curve.mean()
+        + np.array([1, at_end]) @ np.linalg.lstsq(powers[:, :2], curve - curve.mean())[0]
+    )
+    return value, at_end ** np.arange(3) @ np.linalg.pinv(powers)
+
+
+def _bend(lambdas: Floats, curve: Floats) -> float | None:
+    """The least-squares k, by a search that narrows around the best of a grid."""
     bends, centred = np.linspace(-_MOST_BEND / lambdas[-1], _MOST_BEND, 65), curve - curve.mean()
     for stage in range(7):
         shapes = lambdas / (1 + bends[:, None] * lambdas)
-        means = shapes.mean(axis=1)
-        shapes -= means[:, None]
+        shapes -= shapes.mean(axis=1, keepdims=True)
         slopes = shapes @ centred / (shapes**2).sum(axis=1)
         best = int(((centred - slopes[:, None] * shapes) ** 2).sum(axis=1).argmin())
         if stage == 0 and best in (0, len(bends) - 1):
             return None
         bend, step = bends[best], bends[1] - bends[0]
         bends = np.linspace(bend - step, bend + step, 33)
-    at_end, shape = -1 / (1 - bend), lambdas / (1 + bend * lambdas)
-    weights = at_end ** np.arange(3) @ np.linalg.pinv(np.vander(shape, 3, True))
-    return curve.mean() + slopes[best] * (at_end - means[best]), weights
+    return float(bend)
 
 
 def jackknife_covariance(lambdas: Floats, covariances: Floats, extrapolant: str) -> Floats:

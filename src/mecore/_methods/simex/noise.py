@@ -74,7 +74,7 @@ def draws_of(
     rng, left = np.random.default_rng([*entropy, task]), n_draws - task * DRAWS_PER_TASK
     for index in range(0, min(DRAWS_PER_TASK, left), 2):
         noise = np.array([source(rng) for source in sources])
-        normals = rng.standard_normal(noise.shape[2]) if with_normals else None
+        normals = rng.standard_normal(noise.shape[2:]) if with_normals else None
         yield Draw(noise, normals)
         if index + 1 < left:
             yield Draw(-noise, None if normals is None else -normals)

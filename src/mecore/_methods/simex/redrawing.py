@@ -32,10 +32,11 @@ def check_redrawable(study: Study, error: JointError, lambdas: Sequence[float]) 
                 matrix = matrices[wrong.argmax()]
                 raise ValueError(
                     f"MC-SIMEX needs the matrix of {rates.name!r}, {matrix.round(4).tolist()} for "
-                    f"the levels {list(rates.labels)}, to the power {amount:g}, and that has entries "
-                    "which are no probabilities. This happens if a mistake is rarer than a chain of "
-                    "others implies. Use whole lambdas or method='corrected_score', or give the "
-                    f"nearest usable one: matrix={_nearest_usable(matrix).round(6).tolist()}."
+                    f"the levels {list(rates.labels)}, to the power {amount:g}, and that has "
+                    "entries which are no probabilities. This happens if a mistake is rarer than "
+                    "a chain of others implies. Use whole lambdas or method='corrected_score', or "
+                    "give the nearest usable one: "
+                    f"matrix={_nearest_usable(matrix).round(6).tolist()}."
                 )
 
 

@@ -114,7 +114,10 @@ def wrap(
 
 
 def as_measured(study: Study) -> Floats:
-    readings = [variable.main.mean for variable in study.error_prone]
+    readings = [
+        v.main.mean if v.main.arithmetic is None else np.log(v.main.arithmetic)
+        for v in study.error_prone
+    ]
     return np.array([*readings, *(v.main.recorded for v in study.misclassified)], np.float64)
 
 

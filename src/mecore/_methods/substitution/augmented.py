@@ -9,6 +9,7 @@ from mecore._measurement.joint import JointError
 from mecore._measurement.reliability import likely_truths
 from mecore._methods.correction import Start
 from mecore._methods.latent import normal
+from mecore._methods.latent.fixed import FixedLaw
 from mecore._methods.latent.law import CovariateLaw, FittedLaw
 from mecore._methods.levels import climb_blend
 from mecore._methods.outcome import dispersion
@@ -20,7 +21,7 @@ from mecore._types import Floats
 
 
 def fit_augmented(
-    start: Start, law: FittedLaw, keep_validated: bool, workers: Workers
+    start: Start, law: FittedLaw, fixed: FixedLaw | None, keep_validated: bool, workers: Workers
 ) -> tuple[Floats, Floats, float]:
     """A validated ``law`` is that given the readings. Any other is combined with them here."""
     study, design = start.study, start.design
@@ -36,8 +37,11 @@ def fit_augmented(
         for mean, at_level in zip(means, study.by_level, strict=True):
             own = error.at_level(at_level)
             own = own.taking_truth() if keep_validated else own
-            given = normal.update(
-                mean, covariance, np.array(own.readings()), own.noise(study.units, truths)
+            readings, noise = np.array(own.readings(), np.float64), own.noise(study.units, truths)
+            given = (
+                normal.update(mean, covariance, readings, noise)
+                if fixed is None
+                else fixed.update(readings, noise)
             )
             found.append(Substitutes(given.means.T, given.covariance))
         return found

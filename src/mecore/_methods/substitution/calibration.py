@@ -1,12 +1,12 @@
 """Regression calibration."""
 
-from collections.abc import Callable
-from dataclasses import KW_ONLY, asdict, dataclass, replace
-from typing import Literal
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
 from mecore._exceptions import Inapplicable, warn
+from mecore._inference.batches import BatchRefits
 from mecore._inference.blocks import Workers
 from mecore._inference.seeds import Seed
 from mecore._measurement.reliability import assess
@@ -15,7 +15,9 @@ from mecore._measurement.specs import estimates_mean, estimates_variance
 from mecore._methods.base import Estimate, Method
 from mecore._methods.correction import Start, start_by_inverse
 from mecore._methods.exact import CorrectedScore
+from mecore._methods.latent.fixed import check_fixed_law, fixed_law
 from mecore._methods.latent.law import FittedLaw, law_from_readings, law_from_truths
+from mecore._methods.outcome.terms import conditioning_columns
 from mecore._methods.substitution import validated
 from mecore._methods.substitution.augmented import fit_augmented
 from mecore._methods.substitution.batches import linear_refits
@@ -23,7 +25,6 @@ from mecore._methods.substitution.fitting import (
     Readings,
     Substitutes,
     Substitution,
-    conditioning_columns,
     fit_substitutes,
     from_error_model,
     is_linear,
@@ -56,6 +57,9 @@ class Calibration(Method):
     fuller : bool or "published"
         Keep the covariance of the true values positive definite by Fuller's adjustment.
         ``"published"`` has the constant that Freedman et al. (2004) print.
+    law : SciPy distribution, optional
+        The known law of one true value with a normal error. The prediction is then its posterior
+        mean, and is not linear.
 
     Examples
     --------
@@ -71,6 +75,7 @@ class Calibration(Method):
     keep_validated: bool = True
     controls: bool = False
     fuller: Fuller = False
+    law: Any = "normal"
 
     _name = "calibration"
     _uses_external_covariates = True
@@ -81,6 +86,7 @@ class Calibration(Method):
                 f"source must be 'auto', 'regression' or 'error_model', not {self.source!r}."
             )
         check_fuller(self.fuller)
+        check_fixed_law(self.law)
         if self.source == "regression" and (self.controls or self.fuller):
             raise ValueError("controls and fuller apply only to source='error_model'.")
 
@@ -90,9 +96,9 @@ class Calibration(Method):
             return replace(
                 CorrectedScore()._fit(study, workers, rng), method=self._name, assumptions=(note,)
             )
-        if study.misclassified:
+        if (fixed := fixed_law(self.law, study)) or study.misclassified:
             start, law = self._augmented(study, workers)
-            fit, naive = fit_augmented(start, law, self.keep_validated, workers), start.naive
+            fit, naive = fit_augmented(start, law, fixed, self.keep_validated, workers), start.naive
             reports, regresses = (
                 describe(study, start.fitted, start.reliabilities),
                 law.is_validated,
@@ -117,18 +123,22 @@ class Calibration(Method):
             )
         if study.family._pearson:
             assumptions.append("The dispersion includes what the measurements leave unknown.")
-        options = asdict(self) | {"source": "regression" if regresses else "error_model"}
+        options = vars(self) | {"source": "regression" if regresses else "error_model"}
         return Estimate(self._name, *fit, options, reports, naive, tuple(assumptions))
 
     def _augmented(self, study: Study, workers: Workers) -> tuple[Start, FittedLaw]:
         _refuse_differential(study)
         if self.controls or self.fuller:
-            raise ValueError("controls and fuller do not apply with a misclassified covariate.")
+            raise ValueError(
+                "controls and fuller do not apply with a fixed law or a misclassified covariate."
+            )
         specs = [variable.spec for variable in study.error_prone]
         stated = not all(estimates_variance(spec) or estimates_mean(spec) for spec in specs)
         # Shares that depend on the true values cannot be had from the readings.
         needed = self.source == "regression" or bool(study.rates_on(study.terms.truth_names))
         start = start_by_inverse(study, workers, refuse=False)
+        if self.law != "normal":
+            return start, law_from_readings(start, levels=False, values=False)
         if needed or (self.source == "auto" and not stated):
             if not isinstance(law := law_from_truths(start, levels=False, readings=True), str):
                 return start, law
@@ -137,8 +147,8 @@ class Calibration(Method):
         assess(study, start.fitted.error, start.readings, start.spread)
         return start, law_from_readings(start, levels=False)
 
-    def _batch_refits(self, study: Study) -> Callable[[Floats, Floats | None], Floats] | None:
-        if self.controls or self.fuller or study.misclassified:
+    def _batch_refits(self, study: Study) -> BatchRefits | None:
+        if self.controls or self.fuller or study.misclassified or self.law != "normal":
             return None
         return linear_refits(study, self._regresses(study), self.keep_validated)
 

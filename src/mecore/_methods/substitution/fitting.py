@@ -159,12 +159,3 @@ def column_builder(study: Study, first: Substitutes) -> Callable[[Substitutes], 
         return tuple(total[j] if prone[j] else column for j, column in enumerate(study.columns))
 
     return columns_for
-
-
-def exact_columns(study: Study) -> list[Column]:
-    return [c for c, prone in zip(study.columns, study.terms.on_truth, strict=True) if not prone]
-
-
-def conditioning_columns(study: Study) -> list[Column]:
-    """The exact columns, and the offset, which is an exact covariate with a known coefficient."""
-    return exact_columns(study) + ([] if study.offset is None else [study.offset])

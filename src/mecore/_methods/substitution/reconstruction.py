@@ -8,11 +8,11 @@ import numpy as np
 from mecore._inference.blocks import Workers
 from mecore._inference.seeds import Seed
 from mecore._methods.base import Estimate, Method
+from mecore._methods.outcome.terms import conditioning_columns
 from mecore._methods.substitution.fitting import (
     Readings,
     Substitutes,
     Substitution,
-    conditioning_columns,
     fit_substitutes,
     from_error_model,
 )

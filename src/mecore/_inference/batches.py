@@ -1,0 +1,54 @@
+"""Tools for refitting many resamples at once, from counts of the rows."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from mecore._study import Study
+from mecore._types import Floats
+
+# From counts of the main and the external rows, a row per resample, to coefficients or NaN.
+BatchRefits: TypeAlias = Callable[[Floats, Floats | None], Floats]
+
+
+def counted(counts: Floats, values: Floats) -> Floats:
+    """For each resample, the sum over the last axis of ``values``."""
+    return (counts @ values.reshape(-1, values.shape[-1]).T).reshape(
+        len(counts), *values.shape[:-1]
+    )
+
+
+def solve_each(matrices: Floats, vectors: Floats) -> Floats:
+    """NaN where a resample has made the matrix singular."""
+    size = np.sqrt(np.abs(matrices.diagonal(axis1=1, axis2=2)))
+    scaled = np.nan_to_num(matrices / size[:, None] / size[:, :, None], posinf=0, neginf=0)
+    usable = np.linalg.slogdet(scaled)[1] > -25 - 2 * scaled.shape[1]
+    scaled[~usable] = np.eye(scaled.shape[1])
+    return np.where(
+        usable[:, None], np.linalg.solve(scaled, (vectors / size)[..., None])[..., 0] / size, np.nan
+    )
+
+
+def is_plainly_replicated(study: Study) -> bool:
+    """One error, whose one variance is stated or comes from the data's replicates alone."""
+    (variable, *others), main = study.error_prone, study.error_prone[0].main
+    simple = (
+        main.truth is None and variable.external is None and isinstance(main.stated, float | None)
+    )
+    return simple and not (
+        others
+        or study.misclassified
+        or main.mean_terms
+        or main.variance_terms
+        or variable.spec.reliability
+        or study.units.weights is not None
+    )
+
+
+def error_variances(study: Study, counts: Floats) -> Floats:
+    """Of one reading in each resample of such a study."""
+    variable, main = study.error_prone[0], study.error_prone[0].main
+    if main.stated is None:
+        return counts @ np.asarray(main.within) / (counts @ (np.asarray(main.counts) - 1))
+    return np.full(len(counts), main.stated ** (1 if variable.spec.sd is None else 2))

@@ -1,0 +1,237 @@
+"""Regression on the conditional means of the terms, for a lognormal true value."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mecore._exceptions import ConvergenceError, Inapplicable
+from mecore._inference.batches import (
+    BatchRefits,
+    counted,
+    error_variances,
+    is_plainly_replicated,
+    solve_each,
+)
+from mecore._inference.blocks import Block, Workers
+from mecore._inference.equation import Equation, evaluate
+from mecore._inference.sandwich import score_gradient
+from mecore._inference.seeds import Seed
+from mecore._inference.solver import RootLost, reach_root
+from mecore._measurement.fitting import Parameters, stack
+from mecore._measurement.reliability import no_log_variance
+from mecore._measurement.report import describe
+from mecore._methods.base import Estimate, Method
+from mecore._methods.correction import Start, start_correction
+from mecore._methods.multiplicative.means import GivenReadings, LinearMeans, QuasiScores
+from mecore._methods.multiplicative.powers import Powers, original_degrees
+from mecore._methods.multiplicative.trust import judged_sandwich
+from mecore._methods.outcome.design import standardise
+from mecore._methods.outcome.likelihood import in_user_units
+from mecore._methods.outcome.orthonormal import orthonormal
+from mecore._methods.outcome.terms import conditioning_columns
+from mecore._study import Study
+from mecore._types import Floats
+from mecore.families import Custom, Gaussian
+
+_MOST_BATCH_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class ConditionalMean(Method):
+    """The CM estimator of Iturria, Carroll and Firth (1997), for one multiplicative error.
+
+    It fits the outcome's mean given the readings. That is much more precise than the corrected
+    score, but needs the true value to be lognormal given the exact covariates.
+
+    Parameters
+    ----------
+    weighted : bool
+        In linear regression, weight each row by the inverse of its variance given the readings
+        (quasi-likelihood). Other families are always weighted so.
+
+    Examples
+    --------
+    >>> import mecore as me
+    >>> data = me.datasets.load_nhanes().dropna(subset=["sbp1", "dbp1"])
+    >>> errors, method = {"sbp": me.Multiplicative(["sbp1", "sbp2"])}, me.ConditionalMean()
+    >>> me.fit("dbp1 ~ sbp + I(sbp ** 2)", data, errors=errors, method=method).method
+    'conditional_mean'
+    """
+
+    weighted: bool = False
+
+    _name = "conditional_mean"
+
+    @np.errstate(all="ignore")
+    def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        study.require_errors()
+        study.refuse_misclassification("The conditional mean")
+        if len(study.error_prone) > 1 or not study.terms.logged or isinstance(study.family, Custom):
+            raise Inapplicable(
+                "The conditional mean serves one covariate with multiplicative error, in a family "
+                "that has a mean. Use 'calibration' or 'recs'."
+            )
+        study.warn_if_law_is_open()
+        start = start_correction(study, workers, refuse=False)
+        parts, given_at = _lognormal(start)
+        given, design = given_at(np.concatenate([part.estimate for part in parts])), start.design
+        equation_for: Callable[[GivenReadings], Equation]
+        if isinstance(study.family, Gaussian):
+            means = LinearMeans.of(start)
+            theta, weights, variance = _least_squares(means, given, self.weighted, workers)
+            equation_for = lambda at: means.equation(at, weights)  # noqa: E731
+        else:
+            equation_for = QuasiScores(start).equation
+            theta = _root(equation_for(given), start, workers)
+            variance = QuasiScores(start).dispersion(given, theta)
+        first_stage = None
+        if study.needs_covariance and (stage := stack(parts, study.units)):
+            first_stage = (
+                stage,
+                score_gradient(lambda at: equation_for(given_at(at)), theta, stage, workers),
+            )
+        root, doubts = judged_sandwich(study, design, equation_for(given), theta, first_stage)
+        params, covariance, _ = in_user_units(design, study, root._replace(squares=0.0))
+        assumptions = (
+            "The log of the true value is normal, with a mean linear in the exact covariates.",
+            *doubts,
+        )
+        known = (
+            {"weighted": self.weighted},
+            describe(study, start.fitted, start.reliabilities),
+            start.naive,
+        )
+        return Estimate(self._name, params, covariance, variance, *known, assumptions)
+
+    def _batch_refits(self, study: Study) -> BatchRefits | None:
+        variable, orders = study.error_prone[0], original_degrees(study)
+        plain = isinstance(study.family, Gaussian) and is_plainly_replicated(study)
+        if (
+            self.weighted
+            or variable.is_merely_symmetric
+            or not plain
+            or orders is None
+            or study.units.n_rows > _MOST_BATCH_ROWS
+        ):
+            return None
+        return _batch_refits(study, orders)
+
+
+class _Logs(NamedTuple):
+    design: Floats
+    means: Floats
+    counts: Floats
+    spread: Floats  # of a row's readings, with their number as divisor
+
+    @classmethod
+    def of(cls, study: Study) -> "_Logs":
+        main, n_rows = study.error_prone[0].main, study.units.n_rows
+        counts = np.ones(n_rows) if main.counts is None else np.maximum(main.counts, 1)
+        columns = np.array(conditioning_columns(study), np.float64).reshape(-1, n_rows)
+        spread = np.zeros(n_rows) if main.within is None else main.within / counts
+        return cls(
+            orthonormal(columns, study.units.every_weight),
+            main.mean.astype(np.float64),
+            counts,
+            spread,
+        )
+
+
+def _lognormal(start: Start) -> tuple[list[Parameters], Callable[[Floats], GivenReadings]]:
+    """The error model's estimates, then the regression of the log readings and their variance."""
+    study, fitted, logs = start.study, start.fitted, _Logs.of(start.study)
+    weights, (variable,) = study.units.every_weight, study.error_prone
+    inverse = np.linalg.inv(logs.design * (weights * logs.counts) @ logs.design.T)
+    coef = inverse @ logs.design @ (weights * logs.counts * logs.means)
+    residuals = logs.means - coef @ logs.design
+    squares = logs.spread + residuals**2
+    total = weights @ squares / weights.sum()
+    on_coef = inverse @ logs.design * (logs.counts * residuals)
+    on_total = (
+        squares - total - 2 * (logs.design @ (weights * residuals)) @ on_coef
+    ) / weights.sum()
+    own = Parameters(
+        np.append(coef, total), np.eye(len(coef) + 1), np.vstack([on_coef, on_total]), None
+    )
+    was_read = True if variable.main.counts is None else variable.main.counts > 0
+
+    def at(parameters: Floats) -> GivenReadings:
+        of_error, its_coef, (its_total,) = np.split(parameters, [-len(coef) - 1, -1])
+        error = fitted.error_at(of_error)
+        noise = weights @ (error.models[0].row_variance(slice(None)) * was_read) / weights.sum()
+        if not (signal := its_total - noise) > 0:
+            raise no_log_variance(variable.name, noise, its_total)
+        mean = its_coef @ logs.design + (
+            noise / 2 if variable.is_mean_one else -error.models[0].log_median
+        )
+        taken = error.taking_truth()
+        own_noise = taken.noise(study.units)[:, 0, 0]
+        share = signal / (signal + own_noise)
+        return GivenReadings(
+            mean + share * (taken.readings()[0] - mean), share * own_noise + 0 * mean
+        )
+
+    return [*fitted.parts, own], at
+
+
+def _least_squares(
+    means: LinearMeans, given: GivenReadings, weighted: bool, workers: Workers
+) -> tuple[Floats, Floats, float]:
+    """The coefficients, the rows' weights, and the variance about the true regression."""
+    theta, weights, metric = means.start.theta, np.ones(len(given.means)), means.start.design.metric
+    for _ in range(200):
+        sums = evaluate(means.equation(given, weights), theta, workers)
+        step = np.linalg.solve(sums.jacobian, sums.score)
+        theta = theta + step
+        squares, unknown = means.squares(given, theta)
+        average = np.average(
+            [squares - unknown, squares], axis=1, weights=means.start.study.units.weights
+        )
+        variance = max(average[0], 0.01 * average[1])
+        if not weighted or not variance or step @ metric @ step < 1e-20:
+            return theta, weights, variance
+        weights = variance / (variance + unknown)
+    raise ConvergenceError("The quasi-likelihood weights do not settle. Use weighted=False.")
+
+
+def _root(equation: Equation, start: Start, workers: Workers) -> Floats:
+    try:
+        return reach_root(equation, start.theta, start.design.metric, workers)
+    except RootLost:
+        raise ConvergenceError(
+            "The conditional mean has no fit that continues the uncorrected one. The error may be "
+            "too large for this sample. Try fewer terms, or method='recs'."
+        ) from None
+
+
+def _batch_refits(study: Study, orders: list[int]) -> BatchRefits:
+    (variable,), logs, design = study.error_prone, _Logs.of(study), standardise(study, Workers())
+    powers = Powers.of(study, design, orders)
+    coef = powers.in_block(Block(0, study.units.n_rows))
+    y = study.outcome.values - (0 if study.offset is None else study.offset)
+    weighted, centred = logs.design * logs.counts, logs.means - powers.log_units
+
+    @np.errstate(all="ignore")
+    def refits(draws: Floats, external: Floats | None) -> Floats:
+        gram = counted(draws, weighted[:, None] * logs.design)
+        residuals = centred - solve_each(gram, counted(draws, weighted * centred)) @ logs.design
+        noise = error_variances(study, draws)[:, None]
+        signal = (draws * (logs.spread + residuals**2)).sum(1, keepdims=True) / draws.sum(
+            1, keepdims=True
+        ) - noise
+        left = noise / (logs.counts * np.where(signal > 0, signal, np.nan) + noise)
+        growth = np.exp(left * signal)
+        factor = np.exp(centred + variable.is_mean_one * noise / 2 - left * residuals) * np.sqrt(
+            growth
+        )
+        columns, power = np.repeat(coef[None, :, 0], len(draws), axis=0), np.ones(1)
+        for k in range(1, orders[0] + 1):
+            power, factor = power * factor, factor * growth
+            for j in powers.prone:
+                columns[:, j] += coef[j, k] * power
+        pulled = columns * draws[:, None]
+        return solve_each(pulled @ columns.mT, pulled @ y) @ design.to_user.T
+
+    return refits

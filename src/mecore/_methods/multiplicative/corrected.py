@@ -1,0 +1,198 @@
+"""The corrected scores: NP and SP for polynomials, and the power series for log-linear means."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mecore._exceptions import ConvergenceError, warn
+from mecore._inference.batches import (
+    BatchRefits,
+    counted,
+    error_variances,
+    is_plainly_replicated,
+    solve_each,
+)
+from mecore._inference.blocks import Block, Workers
+from mecore._inference.equation import Equation, evaluate
+from mecore._inference.sandwich import score_gradient
+from mecore._inference.solver import RootLost, reach_root
+from mecore._measurement.fitting import Parameters, stack
+from mecore._measurement.report import describe
+from mecore._methods.base import Estimate
+from mecore._methods.correction import Start, start_correction
+from mecore._methods.multiplicative import moments
+from mecore._methods.multiplicative.equations import NormalEquations, PowerSeries
+from mecore._methods.multiplicative.powers import Powers, original_degrees
+from mecore._methods.multiplicative.trust import judged_sandwich
+from mecore._methods.outcome.design import standardise
+from mecore._methods.outcome.likelihood import in_user_units
+from mecore._study import ErrorProne, Study
+from mecore._types import Floats
+from mecore.families import Gamma, Gaussian, Poisson
+
+_MOST_VALUES = 2**24
+
+
+def obstacle(study: Study) -> str | None:
+    """The end of the sentence "There is no exact corrected score ...", or None if there is one."""
+    if not isinstance(study.family, Gaussian | Poisson | Gamma):
+        return f"for multiplicative error in the {study.family._name} family"
+    if study.misclassified or (orders := original_degrees(study)) is None:
+        return "for multiplicative error beside other kinds, or in terms that are not polynomials"
+    if not isinstance(study.family, Gaussian) and (
+        orders != [1] or study.error_prone[0].is_merely_symmetric
+    ):
+        return f"in the {study.family._name} family, unless one lognormal error enters linearly"
+    return None
+
+
+@np.errstate(all="ignore")
+def fit_corrected(study: Study, workers: Workers) -> Estimate:
+    start, orders = start_correction(study, workers), original_degrees(study)
+    assert orders is not None
+    design, linear = start.design, isinstance(study.family, Gaussian)
+    powers = Powers.of(study, design, orders)
+    parts, unbiased_at = _first_stage(start, powers, orders)
+
+    def equation_for(parameters: Floats) -> Equation:
+        return (NormalEquations if linear else PowerSeries)(study, powers, unbiased_at(parameters))
+
+    equation = equation_for(np.concatenate([[], *(part.estimate for part in parts)]))
+    theta = (_solve_linear if linear else _solve_series)(equation, start, workers)
+    first_stage = None
+    if study.needs_covariance and (stage := stack(parts, study.units)):
+        first_stage = stage, score_gradient(equation_for, theta, stage, workers)
+    root, doubts = judged_sandwich(study, design, equation, theta, first_stage)
+    kinds = {"NP" if variable.is_merely_symmetric else "SP" for variable in study.error_prone}
+    options = {"estimator": " and ".join(sorted(kinds)) if linear else "power series"}
+    reports = describe(study, start.fitted, start.reliabilities)
+    return Estimate(
+        "corrected_score",
+        *in_user_units(design, study, root),
+        options,
+        reports,
+        start.naive,
+        doubts,
+    )
+
+
+def _first_stage(
+    start: Start, powers: Powers, orders: list[int]
+) -> tuple[list[Parameters], Callable[[Floats], tuple[moments.UnbiasedPowers, ...]]]:
+    fitted, variables = start.fitted, start.study.error_prone
+    stated = [_stated_moments(v, 2 * order) for v, order in zip(variables, orders, strict=True)]
+    ratios = {
+        j: moments.ratios(variable, start.study.units, 2 * orders[j])
+        for j, variable in enumerate(variables)
+        if variable.is_merely_symmetric and stated[j] is None
+    }
+    ends = np.cumsum(
+        [sum(len(part.estimate) for part in fitted.parts), *(2 * orders[j] for j in ratios)]
+    )
+
+    def at(parameters: Floats) -> tuple[moments.UnbiasedPowers, ...]:
+        of_error, *means = np.split(parameters, ends)
+        estimated = {
+            j: item.to_log_moments(mean)
+            for (j, item), mean in zip(ratios.items(), means, strict=False)
+        }
+        models = fitted.error_at(of_error).taking_truth().models
+        return tuple(
+            moments.UnbiasedPowers(model, powers.log_units[j], estimated.get(j, stated[j]))
+            for j, model in enumerate(models)
+        )
+
+    return [*fitted.parts, *(item.parameters() for item in ratios.values())], at
+
+
+def _stated_moments(variable: ErrorProne, order: int) -> Floats | None:
+    given = None if variable.multiplicative is None else variable.multiplicative.moments
+    if given is None:
+        return None
+    if len(given) < order:
+        raise ValueError(
+            f"These terms need {order} moments of the error in {variable.name!r}, not {len(given)}."
+        )
+    return np.log([1, *given])
+
+
+def _solve_linear(equation: Equation, start: Start, workers: Workers) -> Floats:
+    sums, names = evaluate(equation, start.theta, workers), list(start.study.terms.truth_names)
+    values = np.linalg.eigvalsh(np.nan_to_num(sums.jacobian))
+    if not np.isfinite(sums.jacobian).all() or np.abs(values).min() <= 1e-13 * np.abs(values).max():
+        raise ConvergenceError(
+            f"The corrected moment matrix of {names} is singular or overflows. Use a lower degree, "
+            "or method='conditional_mean'."
+        )
+    if values[0] < 0:
+        warn(
+            f"The corrected moment matrix of {names} is indefinite, as no true values' could be, "
+            "so the estimates may be wild. The error is too large for this degree and sample: use "
+            "a lower degree, or method='conditional_mean'."
+        )
+    return start.theta + np.linalg.solve(sums.jacobian, sums.score)
+
+
+def _solve_series(equation: Equation, start: Start, workers: Workers) -> Floats:
+    try:
+        return reach_root(equation, start.theta, start.design.metric, workers)
+    except RootLost:
+        raise ConvergenceError(
+            "The corrected power series has no root that continues the uncorrected fit, or cannot "
+            "be summed at an extreme measurement. Look for outliers, or try method='recs'."
+        ) from None
+
+
+def batch_refits(study: Study) -> BatchRefits | None:
+    """NP and SP are ratios of sums over the rows, so one product serves all resamples."""
+    variable, (order,), n_rows = (
+        study.error_prone[0],
+        (original_degrees(study) or [0])[:1],
+        study.units.n_rows,
+    )
+    main, width = variable.main, len(study.columns)
+    if not (isinstance(study.family, Gaussian) and is_plainly_replicated(study) and order):
+        return None
+    counts = np.ones(n_rows) if main.counts is None else main.counts
+    distinct = np.unique(counts)
+    if n_rows * len(distinct) * (2 * order + 1) * (width + 1) ** 2 > _MOST_VALUES:
+        return None
+    design = standardise(study, Workers())
+    powers = Powers.of(study, design, [order])
+    # The outcome joins the columns, as one that is free of the true value.
+    coef = np.pad(powers.in_block(Block(0, n_rows)), [(0, 1), (0, 0), (0, 0)])
+    coef[-1, 0] = study.outcome.values - (0 if study.offset is None else study.offset)
+    terms = np.zeros((2 * order + 1, width, width + 1, n_rows))
+    for a, b in np.ndindex(order + 1, order + 1):
+        terms[a + b] += (
+            coef[:-1, None, a]
+            * coef[:, b]
+            * (np.asarray(main.arithmetic) / np.exp(powers.log_units)) ** (a + b)
+        )
+    stated = _stated_moments(variable, 2 * order)
+    ratios = None
+    if variable.is_merely_symmetric and stated is None:
+        ratios = moments.ratios(variable, replace(study.units, weights=None), 2 * order)
+
+    def log_moments(draws: Floats) -> Floats:
+        if ratios is not None:
+            its = draws[:, ratios.evidence.sources[0].rows] * ratios.used
+            return ratios.to_log_moments(ratios.powers @ its.T / its.sum(axis=1))
+        if stated is not None:
+            return stated[: 2 * order + 1, None]
+        return moments.lognormal_moments(
+            error_variances(study, draws), 2 * order, variable.is_mean_one
+        )
+
+    @np.errstate(all="ignore")
+    def refits(draws: Floats, external: Floats | None) -> Floats:
+        logs, total = log_moments(draws), np.zeros((len(draws), width, width + 1))
+        for count in distinct:
+            sums = counted(draws[:, counts == count], terms[..., counts == count])
+            total += (
+                sums * np.exp(-moments.of_the_mean(logs, int(count))).T[:, :, None, None]
+            ).sum(axis=1)
+        return solve_each(total[..., :-1], total[..., -1]) @ design.to_user.T
+
+    return refits

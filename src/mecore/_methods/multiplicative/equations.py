@@ -1,0 +1,107 @@
+"""Scores in which each power of the true value is replaced by one that is unbiased for it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from mecore._inference.blocks import Block, blocks_of
+from mecore._inference.equation import BlockSums, Sums
+from mecore._kernels.arguments import POISSON
+from mecore._methods.multiplicative.moments import UnbiasedPowers
+from mecore._methods.multiplicative.powers import Powers
+from mecore._study import Study
+from mecore._types import Floats
+
+_MOST_TERMS = 300
+
+
+@dataclass(frozen=True)
+class _Equation:
+    study: Study
+    powers: Powers
+    unbiased: tuple[UnbiasedPowers, ...]
+
+    @property
+    def blocks(self) -> list[Block]:
+        return blocks_of(self.study.units.n_rows, 4096)
+
+    def _rows(self, block: Block) -> tuple[Floats, Floats, Floats, Floats]:
+        """The columns' coefficients, the outcome, the offset and the weights."""
+        study, rows = self.study, block.rows
+        y = study.outcome.values[rows].astype(np.float64)
+        offset = 0 * y if study.offset is None else study.offset[rows].astype(np.float64)
+        return self.powers.in_block(block), y, offset, study.units.every_weight[rows]
+
+
+class NormalEquations(_Equation):
+    def at(self, theta: Floats) -> BlockSums:
+        exponents = self.powers.exponents
+        sums = exponents[:, None] + exponents
+
+        def block_sums(block: Block, out: Floats | None) -> Sums:
+            coef, y, offset, weights = self._rows(block)
+            logs = (
+                u.logs(block, sums[..., t].max())[sums[..., t]] for t, u in enumerate(self.unbiased)
+            )
+            pulled = np.einsum("jai,abi->jbi", coef, products := np.exp(sum(logs, np.zeros(1))))
+            residual = -np.tensordot(theta, coef, 1)
+            residual[0] += y - offset
+            scores = np.einsum("jai,ai->ji", pulled, residual, out=out)
+            jacobian = (pulled * weights).reshape(len(coef), -1) @ coef.reshape(len(coef), -1).T
+            squares = np.einsum("ai,abi,bi->i", residual, products, residual) @ weights
+            return Sums(scores @ weights, jacobian, squares)
+
+        return block_sums
+
+
+@dataclass(frozen=True)
+class PowerSeries(_Equation):
+    """Poisson or gamma regression that is linear in one true value."""
+
+    def at(self, theta: Floats) -> BlockSums:
+        def block_sums(block: Block, out: Floats | None) -> Sums:
+            coef, y, offset, weights = self._rows(block)
+            (level, slope), plain = (
+                np.tensordot(theta, coef, 1),
+                np.exp(self.unbiased[0].logs(block, 1)),
+            )
+            if self.powers.design.rows.family == POISSON:
+                curved = np.exp(level + offset) * self._series(block, slope)
+                pull, squares = y * plain - curved[:2], 0.0
+            else:
+                ratio = y * np.exp(-level - offset)
+                curved = ratio * self._series(block, -slope)
+                pull = curved[:2] - plain
+                squares = (
+                    ratio**2 * self._series(block, -2 * slope)[0] - 2 * curved[0] + 1
+                ) @ weights
+            scores = np.einsum("jai,ai->ji", coef, pull, out=out)
+            pulled = np.einsum("jai,abi->jbi", coef, np.array([curved[:2], curved[1:]]) * weights)
+            return Sums(
+                scores @ weights,
+                pulled.reshape(len(coef), -1) @ coef.reshape(len(coef), -1).T,
+                squares,
+            )
+
+        return block_sums
+
+    def _series(self, block: Block, slope: Floats) -> Floats:
+        """Unbiased for x^s exp(slope x), with s from 0 to 2. NaN where it cannot be summed."""
+        reach = np.abs(slope * np.exp(self.unbiased[0].logs(block, 1)[1])).max()
+        count = int(np.fmin(22 + 3 * reach, _MOST_TERMS))
+        j, logs = np.arange(count)[:, None], self.unbiased[0].logs(block, count + 1)
+        factors, signs = (
+            j * np.log(np.abs(slope) + 1e-300) - gammaln(j + 1),
+            np.where(j % 2, np.sign(slope), 1),
+        )
+        result = np.empty((3, len(slope)))
+        for power in range(3):
+            sizes = np.exp(factors + logs[power : power + count])
+            result[power] = (signs * sizes).sum(axis=0)
+            # With alternating signs, what counts is the rounding error beside a typical row's sum.
+            lost = (1e-16 * sizes.max(axis=0) + sizes[-1]) > 1e-7 * (
+                np.abs(result[power]) + np.median(np.abs(result[power]))
+            )
+            result[power, lost] = np.nan
+        return result

@@ -1,0 +1,202 @@
+"""The outcome's mean and variance given the readings, when the true value is then lognormal."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mecore._inference.blocks import Block, blocks_of
+from mecore._inference.equation import Blend, DifferencedEquation, Equation
+from mecore._measurement.laws import normal_rule
+from mecore._methods.correction import Start
+from mecore._methods.multiplicative.powers import Powers, original_degrees
+from mecore._methods.outcome.equations import PlainEquation
+from mecore._methods.outcome.terms import columns_at, require_defined
+from mecore._types import Floats
+from mecore.families import (
+    _INVERSE_LINKS,
+    Binomial,
+    Gamma,
+    InverseGaussian,
+    NegativeBinomial,
+    Nonlinear,
+)
+
+_N_NODES = 20
+_STEP = 1e-4
+
+
+class GivenReadings(NamedTuple):
+    """Of the log of each row's true value."""
+
+    means: Floats
+    variances: Floats
+
+
+def _blocks(start: Start) -> list[Block]:
+    return blocks_of(start.study.units.n_rows, 4096)
+
+
+def _at_nodes(start: Start, given: GivenReadings, block: Block, bounded: bool) -> Floats:
+    """The standardised columns, with the axes (column, node, row)."""
+    study, rows, nodes = start.study, start.design.rows, normal_rule(_N_NODES).nodes
+    logs = (given.means[block.rows] + np.outer(nodes, np.sqrt(given.variances[block.rows]))).ravel()
+    built = columns_at(
+        study,
+        np.tile(np.arange(*block), len(nodes)),
+        [start.domain.inside(0, logs) if bounded else logs],
+    )
+    built = (require_defined(study, built, study.terms.names) - rows.centre[:, None]) / rows.scale[
+        :, None
+    ]
+    return built.reshape(len(built), len(nodes), -1)
+
+
+@dataclass(frozen=True)
+class LinearMeans:
+    """Linear regression: in closed form for polynomials, and otherwise by quadrature."""
+
+    start: Start
+    powers: Powers | None
+
+    @classmethod
+    def of(cls, start: Start) -> Self:
+        orders = original_degrees(start.study)
+        return cls(start, Powers.of(start.study, start.design, orders) if orders else None)
+
+    def equation(self, given: GivenReadings, weights: Floats) -> Equation:
+        design = self.start.design
+        means = np.hstack([self._moments(given, block, None)[0] for block in _blocks(self.start)])
+        columns = tuple(means * design.rows.scale[:, None] + design.rows.centre[:, None])
+        return Blend(
+            [weights], [PlainEquation(design.with_rows(columns=columns).with_share(weights))]
+        )
+
+    def squares(self, given: GivenReadings, theta: Floats) -> tuple[Floats, Floats]:
+        """Each row's squared residual, and the variance of its true mean given the readings."""
+        study = self.start.study
+        means, unknown = map(
+            np.hstack,
+            zip(*(self._moments(given, b, theta) for b in _blocks(self.start)), strict=True),
+        )
+        residuals = (
+            study.outcome.values - theta @ means - (0 if study.offset is None else study.offset)
+        )
+        return residuals**2, np.maximum(unknown, 0)
+
+    def _moments(
+        self, given: GivenReadings, block: Block, theta: Floats | None
+    ) -> tuple[Floats, Floats]:
+        if self.powers is None:
+            columns, weights = (
+                _at_nodes(self.start, given, block, False),
+                normal_rule(_N_NODES).weights,
+            )
+            eta = columns[0] if theta is None else np.tensordot(theta, columns, 1)
+            return weights @ columns, weights @ (eta - weights @ eta) ** 2
+        coef, k, variances = (
+            self.powers.in_block(block),
+            self.powers.exponents,
+            given.variances[block.rows],
+        )
+        coef *= np.exp(k * (given.means[block.rows] - self.powers.log_units) + k**2 / 2 * variances)
+        if theta is None:
+            return coef.sum(axis=1), variances
+        own = np.tensordot(theta, coef, 1)
+        return coef.sum(axis=1), np.einsum(
+            "ai,abi,bi->i", own, np.expm1((k * k.T)[..., None] * variances), own
+        )
+
+
+@dataclass(frozen=True)
+class QuasiScores:
+    """Any other mean. Nodes stay within the readings, as the mean of exp(b x) may be infinite."""
+
+    start: Start
+
+    def equation(self, given: GivenReadings) -> Equation:
+        start, kept = self.start, dict[Block, Floats]()
+
+        def scores_at(theta: Floats) -> Callable[[Block], Floats]:
+            def scores(block: Block) -> Floats:
+                if (columns := kept.get(block)) is None:
+                    kept.clear()
+                    columns = kept[block] = _at_nodes(start, given, block, True)
+                residuals, slopes, own, unknown = self._rows(theta, block, columns)
+                return slopes * residuals / np.maximum(self._working_scale * own + unknown, 1e-300)
+
+            return scores
+
+        steps = start.design.metric.diagonal() ** -0.5
+        return DifferencedEquation(scores_at, start.study.units.every_weight, _blocks(start), steps)
+
+    def dispersion(self, given: GivenReadings, theta: Floats) -> float:
+        start, total = self.start, 0.0
+        if not start.study.family._pearson:
+            return start.naive.scale
+        for block in _blocks(start):
+            residuals, _, own, unknown = self._rows(
+                theta, block, _at_nodes(start, given, block, True)
+            )
+            total += float(
+                start.study.units.every_weight[block.rows] @ ((residuals**2 - unknown) / own)
+            )
+        return max(total / start.study.units.size, 0.0)
+
+    @property
+    def _working_scale(self) -> float:
+        return self.start.naive.scale if self.start.study.family._pearson else 1.0
+
+    def _rows(
+        self, theta: Floats, block: Block, columns: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """The residual, the mean's slopes, and the variance given x and that from not knowing x."""
+        design, study, weights = self.start.design, self.start.study, normal_rule(_N_NODES).weights
+        family, trials = (
+            study.family,
+            1 if study.outcome.trials is None else study.outcome.trials[block.rows],
+        )
+        if isinstance(family, Nonlinear):
+
+            def mean_at(at: Floats) -> Floats:
+                flat = columns.reshape(len(columns), -1).T
+                return family._predict(design.params(at), flat, 0, "mean").reshape(
+                    columns.shape[1:]
+                )
+
+            means = mean_at(theta)
+            steps = _STEP * np.eye(len(theta))
+            slopes = np.array(
+                [weights @ (mean_at(theta + h) - mean_at(theta - h)) for h in steps]
+            ) / (2 * _STEP)
+        else:
+            eta = np.tensordot(theta, columns, 1) + (
+                0 if study.offset is None else study.offset[block.rows]
+            )
+            means, rise = (
+                trials * _INVERSE_LINKS[family._link](eta),
+                trials * _LINK_SLOPES[family._link](eta),
+            )
+            slopes = weights @ (columns * rise)
+        own, mean = np.ones_like(means) if isinstance(family, Nonlinear) else means, weights @ means
+        if isinstance(family, Binomial):
+            own = means * (1 - means / np.maximum(trials, 1))
+        elif isinstance(family, NegativeBinomial):
+            own = means * (1 + self.start.naive.scale * means)
+        elif isinstance(family, Gamma | InverseGaussian):
+            own = means ** (2 if isinstance(family, Gamma) else 3)
+        return (
+            study.outcome.values[block.rows] - mean,
+            slopes,
+            weights @ own,
+            weights @ (means - mean) ** 2,
+        )
+
+
+_LINK_SLOPES: dict[str, Callable[[Floats], Floats]] = {
+    "log": np.exp,
+    "logit": lambda eta: 0.25 / np.cosh(eta / 2) ** 2,
+    "probit": lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi),
+    "cloglog": lambda eta: np.exp(eta - np.exp(eta)),
+}

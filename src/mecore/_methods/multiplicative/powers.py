@@ -1,0 +1,65 @@
+"""The model's columns as polynomials in the true values on their original scale."""
+
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+from typing import Self
+
+import numpy as np
+
+from mecore._inference.blocks import Block
+from mecore._methods.outcome.design import Design
+from mecore._methods.outcome.terms import columns_at, degrees
+from mecore._study import Study
+from mecore._types import Floats, Indices
+
+_MOST_MONOMIALS = 64
+
+
+def original_degrees(study: Study) -> list[int] | None:
+    """None unless every error is multiplicative and every term a polynomial."""
+    if len(study.terms.logged) < len(study.error_prone):
+        return None
+    found = [degree or 0 for degree in degrees(study, original=True)]
+    return found if all(found) and np.prod(np.add(found, 1)) <= _MOST_MONOMIALS else None
+
+
+@dataclass(frozen=True)
+class Powers:
+    """Monomials are in x over its geometric mean. A shift would destroy the error's form."""
+
+    design: Design
+    log_units: Floats
+    exponents: Indices  # (monomial, variable)
+    prone: Indices
+    coef: Floats  # of the standardised error-prone columns: (column, monomial, row or all)
+
+    @classmethod
+    def of(cls, study: Study, design: Design, orders: list[int]) -> Self:
+        prone, rows = np.flatnonzero(study.terms.on_truth), design.rows
+        log_units = np.array(
+            [variable.main.mean.mean(dtype=np.float64) for variable in study.error_prone]
+        )
+        axes = [1 + 0.9 * np.cos(np.pi * np.arange(order + 1) / order) for order in orders]
+        inverse = reduce(
+            np.kron, (np.linalg.inv(np.vander(axis, increasing=True)) for axis in axes)
+        )
+        nodes = (np.log(list(product(*axes))) + log_units).T
+        count = study.units.n_rows if study.terms.on_row[prone].any() else 1
+        values = columns_at(
+            study, np.tile(np.arange(count), len(inverse)), list(nodes.repeat(count, axis=1))
+        )
+        values = (values[prone] - rows.centre[prone, None]) / rows.scale[prone, None]
+        exponents = np.array(list(product(*(range(order + 1) for order in orders))))
+        return cls(
+            design, log_units, exponents, prone, inverse @ values.reshape(len(prone), -1, count)
+        )
+
+    def in_block(self, block: Block) -> Floats:
+        """The coefficients of all columns: (column, monomial, row)."""
+        rows = self.design.rows
+        coef = np.zeros((len(rows.columns), len(self.exponents), block.stop - block.start))
+        for j, column in enumerate(rows.columns):
+            coef[j, 0] = (column[block.rows] - rows.centre[j]) / rows.scale[j]
+        coef[self.prone] = self.coef if self.coef.shape[2] == 1 else self.coef[..., block.rows]
+        return coef

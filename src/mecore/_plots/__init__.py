@@ -1,0 +1,1 @@
+"""Figures. They are black and grey, so that they print well. Only this package loads matplotlib."""

@@ -1,0 +1,61 @@
+"""The corrected and the naive regression along one true value."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtri
+
+from mecore._methods.base import Estimate
+from mecore._plots.canvas import GREY, PALE, axes, literal
+from mecore._study import Study
+from mecore._types import Floats
+from mecore.families import _INVERSE_LINKS, Binomial
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 120
+
+
+def draw_curve(
+    study: Study, estimate: Estimate, variable: int, alpha: float, ax: "Axes | None"
+) -> "Axes":
+    """The other covariates are those of a typical row."""
+    family, own, row = study.family, study.error_prone[variable], study.typical_row
+    low, high = np.quantile(own.main.mean, [0.01, 0.99]).tolist()
+    values = np.linspace(low, high, _POINTS)
+    truths = {v.name: np.full(_POINTS, float(np.median(v.main.mean))) for v in study.error_prone}
+    matrix = study.terms.at(np.full(_POINTS, row), truths | {own.name: values})
+    offset = 0.0 if study.offset is None else float(np.median(study.offset))
+    # A band is made on the scale of the linear predictor, where there is one.
+    which, to_mean = (
+        ("linear", _INVERSE_LINKS[family._link]) if family._link else ("mean", np.asarray)
+    )
+
+    def predict(params: Floats) -> Floats:
+        return family._predict(params, matrix, offset, which)
+
+    covariance, centre = np.asarray(estimate.covariance), predict(estimate.params)
+    steps = np.diag(1e-4 * np.sqrt(covariance.diagonal()) + 1e-300)
+    slopes = np.array([(predict(estimate.params + h) - centre) / h.max() for h in steps])
+    reach = -ndtri(alpha / 2) * np.sqrt(np.maximum(((covariance @ slopes) * slopes).sum(axis=0), 0))
+    ax, x = axes(ax), np.exp(values) if own.multiplicative else values
+    ax.fill_between(
+        x,
+        to_mean(centre - reach),
+        to_mean(centre + reach),
+        color=PALE,
+        lw=0,
+        label=f"{100 - 100 * alpha:g}% band",
+    )
+    ax.plot(
+        x, to_mean(centre), color="black", label="naive" if estimate.naive is None else "corrected"
+    )
+    if estimate.naive is not None:
+        ax.plot(
+            x, to_mean(predict(estimate.naive.params)), color=GREY, linestyle="--", label="naive"
+        )
+    what = "probability of" if isinstance(family, Binomial) else "mean"
+    ax.set(xlabel=f"true {literal(own.name)}", ylabel=f"{what} {literal(study.outcome.name)}")
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,49 @@
+"""The tables of `compare` and `sensitivity`: DataFrames whose ``plot`` draws what suits them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mecore._plots.intervals import Interval, draw_forest, draw_sensitivity
+from mecore._results.figures import chosen_terms
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Comparison(pd.DataFrame):  # type: ignore[misc]
+    """Anything made from it is a plain DataFrame."""
+
+    def plot(self, terms: str | Sequence[str] | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """A forest plot over the methods, or a curve over the assumed sizes.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Coefficients, or ``"all"``. By default those of the error-prone variables.
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Axes
+            The one drawn on.
+        """
+        fitted: Any = self.dropna(subset="estimate")
+        if fitted.empty:
+            raise ValueError(f"Every fit failed, so there is nothing to plot. {self.note.iloc[0]}")
+        names, level = list(fitted.index.unique("term")), self.index.names[0]
+        chosen = [names[j] for j in chosen_terms(names, terms, self.attrs.get("error_prone", ()))]
+        tables = {term: fitted.xs(term, level="term") for term in chosen}
+        if level != "method":
+            sizes = sorted(self.index.unique(level))
+            return draw_sensitivity(
+                {term: table.reindex(sizes) for term, table in tables.items()}, level, ax
+            )
+        rows = [
+            Interval(term, row.Index, row.estimate, row.conf_low, row.conf_high)
+            for term, table in tables.items()
+            for row in table.itertuples()
+        ]
+        return draw_forest(rows, ax, [label for label, term in self.index if not term])
