@@ -59,13 +59,18 @@ cdef inline Correction read_correction(record, Py_ssize_t n, list arena) except 
         )
         c.table, c.pieces = &table[0, 0, 0, 0, 0], table.shape[1]
         c.low, c.per_unit = record.table.low, 1 / record.table.width
+    allocate_work(&c, arena)
+    return c
+
+
+cdef inline int allocate_work(Correction* c, list arena) except -1:
     c.first = <int*>allocate(arena, TILE)
     c.values = <double*>allocate(arena, c.basis.active * TILE)
     c.added = <double*>allocate(arena, ADDED * TILE)
     c.node_weights = <double*>allocate(arena, c.operators.n_outer)
     c.errors = <double*>allocate(arena, MOMENTS * whole_quads(c.operators.n_outer))
     c.node_work = <double*>allocate(arena, node_work_size(&c.operators))
-    return c
+    return 0
 
 
 cdef inline void add_corrections(

@@ -11,8 +11,9 @@ from mecore._kernels.inputs cimport (
 )
 from mecore._kernels.lagrange cimport STENCIL, stencil
 from mecore._kernels.quadrature cimport MOMENTS, Operators, node_errors, node_work_size
+from mecore._kernels.ridges cimport add_energies
 from mecore._kernels.tiles cimport TILE, Rows, load_design, load_optional
-from mecore._kernels.vector cimport clamp, dot, whole_quads
+from mecore._kernels.vector cimport clamp, whole_quads
 
 
 def row_loads(row_record, const double[::1] theta, Py_ssize_t start, Py_ssize_t stop):
@@ -109,17 +110,3 @@ def spectral_energies(
                     delta, frames + g * size * n_outer, size, n_outer, loads[moment, i], &out[g, 0]
                 )
     return result
-
-
-cdef inline void add_energies(
-    double* delta, const double* frame, Py_ssize_t size, Py_ssize_t n, double weight, double* out
-) noexcept nogil:
-    # The rest is found by removing each part, as a difference of squares would cancel badly.
-    cdef Py_ssize_t m, k
-    cdef double along
-    for m in range(size):
-        along = dot(frame + m * n, delta, n)
-        out[m] += weight * along * along
-        for k in range(n):
-            delta[k] -= along * frame[m * n + k]
-    out[size] += weight * dot(delta, delta, n)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_lapack cimport dpotrf
 
 from mecore._kernels.bases cimport SPLINE, Basis, evaluate_basis
 from mecore._kernels.inputs cimport allocate, read_basis, read_operators, require
 from mecore._kernels.quadrature cimport Operators
+from mecore._kernels.ridges cimport add_images, project
 from mecore._kernels.vector cimport dot
 
 
@@ -19,34 +19,14 @@ def basis_images(basis_record, operator_record):
     """A_g psi_m(x_k) for every operator g, basis function m and outer node k, on those axes."""
     cdef Basis basis = read_basis(basis_record)
     cdef Operators operators = read_operators(operator_record)
-    cdef Py_ssize_t n_outer = operators.n_outer, n_inner = operators.n_inner
     cdef list arena = []
-    cdef double* x = <double*>allocate(arena, n_outer)
-    cdef double* values = <double*>allocate(arena, basis.active * n_outer)
-    cdef int* first = <int*>allocate(arena, n_outer)
-    result = np.zeros((operators.count, basis.size, n_outer))
+    cdef double* work = <double*>allocate(arena, (basis.active + 2) * operators.n_outer)
+    result = np.zeros((operators.count, basis.size, operators.n_outer))
     cdef double[:, :, ::1] out = result
-    cdef const double* sd
-    cdef double* image
-    cdef double node, weight
-    cdef Py_ssize_t g, inner, a, k
+    cdef Py_ssize_t g
     with nogil:
         for g in range(operators.count):
-            sd = operators.sd + g * n_outer
-            image = &out[g, 0, 0]
-            for inner in range(n_inner):
-                node = operators.inner_nodes[operators.rule[g] * n_inner + inner]
-                weight = operators.inner_weights[operators.rule[g] * n_inner + inner]
-                for k in range(n_outer):
-                    x[k] = operators.outer[k] + sd[k] * node
-                evaluate_basis(&basis, x, n_outer, first, values)
-                if basis.active == basis.size:
-                    for k in range(basis.size * n_outer):
-                        image[k] += weight * values[k]
-                else:
-                    for k in range(n_outer):
-                        for a in range(basis.active):
-                            image[(first[k] + a) * n_outer + k] += weight * values[a * n_outer + k]
+            add_images(&basis, &operators, g, work, &out[g, 0, 0])
     return result
 
 
@@ -135,51 +115,16 @@ def ridge_projections(
     cdef double* factor = <double*>allocate(arena, size * size)
     result = np.empty((count, size, n_outer))
     cdef double[:, :, ::1] out = result
-    cdef int order = size, failed = 0
-    cdef Py_ssize_t g, m, j, k
+    cdef bint failed = False
+    cdef Py_ssize_t g
     with nogil:
         for g in range(count):
             memcpy(factor, &penalty[0, 0], size * size * sizeof(double))
-            for m in range(size):
-                for k in range(n_outer):
-                    out[g, m, k] = images[g, m, k] * outer_weights[k]
-                for j in range(m + 1):
-                    factor[m * size + j] += dot(&out[g, m, 0], &images[g, j, 0], n_outer)
-            # Fortran's upper triangle is our lower one.
-            dpotrf(b"U", &order, factor, &order, &failed)
-            if failed:
+            if not project(
+                &images[g, 0, 0], &outer_weights[0], size, n_outer, factor, &out[g, 0, 0]
+            ):
+                failed = True
                 break
-            substitute(factor, size, n_outer, &out[g, 0, 0])
     if failed:
         raise np.linalg.LinAlgError("The ridge system is not positive definite.")
     return result
-
-
-cdef void substitute(
-    const double* lower, Py_ssize_t size, Py_ssize_t n, double* rows
-) noexcept nogil:
-    """Solve L L' X = rows in place. LAPACK's dpotrs would wake BLAS threads for every row."""
-    cdef Py_ssize_t m, j
-    for m in range(size):
-        for j in range(m):
-            subtract_multiple(lower[m * size + j], rows + j * n, n, rows + m * n)
-        divide(lower[m * size + m], n, rows + m * n)
-    for m in range(size - 1, -1, -1):
-        for j in range(m + 1, size):
-            subtract_multiple(lower[j * size + m], rows + j * n, n, rows + m * n)
-        divide(lower[m * size + m], n, rows + m * n)
-
-
-cdef inline void subtract_multiple(
-    double factor, const double* row, Py_ssize_t n, double* out
-) noexcept nogil:
-    cdef Py_ssize_t k
-    for k in range(n):
-        out[k] -= factor * row[k]
-
-
-cdef inline void divide(double divisor, Py_ssize_t n, double* out) noexcept nogil:
-    cdef Py_ssize_t k
-    cdef double inverse = 1 / divisor
-    for k in range(n):
-        out[k] *= inverse

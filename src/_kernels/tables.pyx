@@ -1,10 +1,9 @@
 """Tabulate the correction's basis coefficients along the linear predictor."""
 
 from mecore._kernels.inputs cimport allocate, read_operators, read_per_operator, require
-from mecore._kernels.quadrature cimport MOMENTS, Operators, node_errors, node_work_size
-from mecore._kernels.vector cimport (
-    dot, quad, quad_fill, quad_fma, quad_load, quad_store, whole_quads,
-)
+from mecore._kernels.quadrature cimport MOMENTS, Operators, node_work_size
+from mecore._kernels.ridges cimport Panels, fill_table
+from mecore._kernels.vector cimport whole_quads
 
 
 def tabulate(
@@ -40,42 +39,13 @@ def tabulate(
     cdef double* work = <double*>allocate(arena, node_work_size(&operators))
     cdef double* errors = <double*>allocate(arena, MOMENTS * padded)
     cdef double* values = <double*>allocate(arena, size * n_points * 4)
-    cdef Py_ssize_t g, panel, point, m, moment, piece
+    cdef Panels panels = Panels(
+        points.shape[0], n_points, pieces, &points[0, 0], &resampling[0, 0, 0]
+    )
+    cdef Py_ssize_t g
     with nogil:
         for g in range(start, stop):
-            for panel in range(points.shape[0]):
-                for point in range(n_points):
-                    node_errors(&operators, g, family, points[panel, point], beta, work, errors)
-                    for m in range(size):
-                        for moment in range(4):
-                            values[(m * n_points + point) * 4 + moment] = dot(
-                                matrices + (g * size + m) * n_outer,
-                                errors + moment * padded,
-                                n_outer,
-                            )
-                for piece in range(pieces):
-                    for m in range(size):
-                        resample(
-                            &resampling[piece, 0, 0],
-                            values + m * n_points * 4,
-                            n_points,
-                            &table_out[g, panel * pieces + piece, m, 0, 0],
-                        )
-
-
-cdef inline void resample(
-    const double* matrix, const double* values, Py_ssize_t n_points, double* quintic_out
-) noexcept nogil:
-    cdef quad[6] total
-    cdef quad value
-    cdef Py_ssize_t power, point
-    for power in range(6):
-        total[power] = quad_fill(0)
-    for point in range(n_points):
-        value = quad_load(values + 4 * point)
-        for power in range(6):
-            total[power] = quad_fma(
-                quad_fill(matrix[power * n_points + point]), value, total[power]
+            fill_table(
+                &operators, g, family, beta, matrices + g * size * n_outer, size, panels,
+                work, errors, values, &table_out[g, 0, 0, 0, 0],
             )
-    for power in range(6):
-        quad_store(quintic_out + 4 * power, total[power])

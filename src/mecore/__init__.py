@@ -1,5 +1,8 @@
 """Regression for covariates that were measured with error."""
 
+from importlib import import_module
+from typing import Any
+
 from mecore import datasets, families, simulate
 from mecore._any_analysis import calibrate, reconstruct, simex
 from mecore._api import fit, fit_arrays
@@ -11,6 +14,8 @@ from mecore._exceptions import (
     DroppedRowsWarning,
     MecoreWarning,
 )
+from mecore._headers import get_include
+from mecore._many import fit_many, screen
 from mecore._measurement.specs import Additive, Linear, Misclassified, Multiplicative
 from mecore._methods.bayes import Bayes
 from mecore._methods.complex_score import ComplexScore
@@ -24,6 +29,7 @@ from mecore._methods.semiparametric import Semiparametric
 from mecore._methods.simex import SIMEX
 from mecore._methods.substitution import Calibration, Reconstruction
 from mecore._results.bootstrap import Bootstrap
+from mecore._results.many import Fits
 from mecore._results.result import Result
 
 __all__ = [
@@ -40,6 +46,7 @@ __all__ = [
     "Diagnosis",
     "DoubtfulFitWarning",
     "DroppedRowsWarning",
+    "Fits",
     "HuangWang",
     "Likelihood",
     "Linear",
@@ -57,14 +64,19 @@ __all__ = [
     "families",
     "fit",
     "fit_arrays",
+    "fit_many",
+    "get_include",
     "reconstruct",
+    "screen",
     "sensitivity",
     "simex",
     "simulate",
 ]
 
 
-def __getattr__(name: str) -> str:
+def __getattr__(name: str) -> Any:
+    if name == "sklearn":
+        return import_module("mecore.sklearn")
     # Reading the metadata takes longer than a small fit, so it waits until it is asked for.
     if name == "__version__":
         from importlib.metadata import version

@@ -17,8 +17,8 @@ from mecore._methods.simex.wrapping import Fitter, as_measured, wrap
 from mecore._methods.substitution import Calibration, Reconstruction
 from mecore._methods.substitution.fitting import Substitution
 from mecore._methods.substitution.moments import Fuller
-from mecore._results.bootstrap import Source
 from mecore._results.record import StudyRecord
+from mecore._results.refitting import Source
 from mecore._results.result import Result
 from mecore._study import Study
 from mecore._types import Floats, Indices, Mask

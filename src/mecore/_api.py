@@ -13,13 +13,13 @@ from mecore._frontends.assembly import Request, assemble
 from mecore._frontends.entries import check_errors, split_entries
 from mecore._frontends.model import Model
 from mecore._frontends.prediction import NewRows
-from mecore._frontends.tables import Table
+from mecore._frontends.tables import Table, is_dask
 from mecore._inference.blocks import Workers
 from mecore._measurement.specs import ColumnSpec, ErrorSpec
 from mecore._methods.base import Method
 from mecore._methods.choice import default_for, resolve
-from mecore._results.bootstrap import Source
 from mecore._results.record import StudyRecord
+from mecore._results.refitting import Source
 from mecore._results.result import Result
 from mecore._study import Study
 
@@ -49,8 +49,9 @@ def fit(
         The model in terms of the true variables, in formulaic's language. Binomial counts are
         written ``"successes + failures ~ ..."``. A formula runs Python code, so it must come from
         a source that you trust.
-    data : pandas, polars or pyarrow table, or dict of arrays
-        The main study. It is never changed.
+    data : pandas, polars, pyarrow or Dask table, or dict of arrays
+        The main study. It is never changed. On Dask the methods are RECS, the exact corrected score
+        and calibration.
     errors : dict
         From each error-prone variable's name to an `Additive`, `Multiplicative` or `Misclassified`
         that says how it was measured.
@@ -107,9 +108,13 @@ def fit(
     """
     chosen, frame = resolve(method), sys._getframe(1)
     given = validation, weights, weight_type, offset, cluster, missing
-    request = Request(families._resolve(family), *given, _reads_external_covariates(chosen))
+    request = Request(families._resolve(family), *given, reads_external_covariates(chosen))
     with Workers(threads, progress) as workers:
         scope = ChainMap(frame.f_locals, frame.f_globals)
+        if is_dask(data):
+            from mecore._distributed import fit_partitions
+
+            return fit_partitions(formula, data, errors, request, chosen, scope)
         return prepare_formula(formula, data, errors, request, scope, workers).fit(
             chosen, rng, workers
         )
@@ -176,14 +181,14 @@ def fit_arrays(
     """
     chosen, model = resolve(method), ArrayModel(y, X, names, intercept)
     given = validation, weights, weight_type, offset, cluster, missing
-    request = Request(families._resolve(family), *given, _reads_external_covariates(chosen))
+    request = Request(families._resolve(family), *given, reads_external_covariates(chosen))
     entries = split_entries(model.name_errors(check_errors(errors)))
     with Workers(threads, progress) as workers:
         study = assemble(model, *entries, request, workers)
         return Prepared(study, model, model.covariates.table_of, request).fit(chosen, rng, workers)
 
 
-def _reads_external_covariates(method: Method | None) -> bool:
+def reads_external_covariates(method: Method | None) -> bool:
     return method is not None and method._uses_external_covariates
 
 

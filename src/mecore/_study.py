@@ -27,6 +27,7 @@ class Units:
     frequency: bool = True
     cluster: Indices | None = None
     n_clusters: int = 0
+    keeps_rows: bool = False  # whether a sandwich is to return each row's influence
 
     @cached_property
     def every_weight(self) -> Floats:

@@ -8,6 +8,7 @@ from mecore._frontends.model import Matrix, RightHandSide
 from mecore._frontends.values import Levels, Values, as_numbers
 from mecore._measurement.specs import Linear
 from mecore._study import Terms
+from mecore._types import Column
 
 
 def fit_terms(
@@ -51,10 +52,7 @@ def check_row_by_row(matrix: Matrix, values: Mapping[str, Values], columns: Sequ
 def tie_terms(
     matrix: Matrix, name: str, truth_names: tuple[str, ...], exact: Mapping[str, Values]
 ) -> Terms:
-    patterns = tuple(
-        values.codes.astype(np.float64) if isinstance(values, Levels) else as_numbers(values, key)
-        for key, values in exact.items()
-    )
+    patterns = patterns_of(exact)
     terms = Terms(
         matrix.names, matrix.factors, matrix.plain, truth_names, exact, patterns, matrix.build
     )
@@ -64,3 +62,10 @@ def tie_terms(
                 f"The term {term!r} in the error model of {name!r} is undefined in some rows."
             )
     return terms
+
+
+def patterns_of(exact: Mapping[str, Values]) -> tuple[Column, ...]:
+    return tuple(
+        values.codes.astype(np.float64) if isinstance(values, Levels) else as_numbers(values, key)
+        for key, values in exact.items()
+    )

@@ -31,6 +31,12 @@ class FormulaModel:
         self.outcome_variables = self._outcome.variables
         self.covariates = self._terms(sides[1], strict=True)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """For a worker, which needs the terms alone."""
+        return {
+            name: value for name, value in vars(self).items() if name not in ("table", "_caller")
+        }
+
     def outcome(self, values: Mapping[str, Values], n_rows: int) -> Sequence[tuple[str, Values]]:
         parts = []
         for name, result in self._outcome.evaluate_each(values):

@@ -3,7 +3,7 @@
 import ast
 import builtins
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from types import ModuleType
 from typing import Any, Self
@@ -49,6 +49,7 @@ class FormulaTerms:
     bare: Mapping[str, str]  # the factors that are just a variable
     borrowed: Mapping[str, Any]  # the caller's functions and constants
     strict: bool  # whether an undefined value is an error
+    states: Mapping[str, Any] = field(default_factory=dict)  # of transforms, if known beforehand
 
     @classmethod
     def resolve(
@@ -103,7 +104,13 @@ class FormulaTerms:
             if self.strict and len(matrix.plain) + matrix.factors.count(()) < len(matrix.names):
                 _require_finite(np.array(matrix.columns, np.float64).T, matrix)
             return matrix
-        spec = ModelSpec(self.formula, materializer="pandas", output="numpy", na_action="ignore")
+        spec = ModelSpec(
+            self.formula,
+            materializer="pandas",
+            output="numpy",
+            na_action="ignore",
+            transform_state=dict(self.states),
+        )
         array, spec = self.materialise(spec, used, len(next(iter(values.values()))))
         uses, plain = [], {}
         for term, indices in spec.term_indices.items():
@@ -231,6 +238,12 @@ class _Builder:
                 )
         used = {name: values[name] for name in self.terms.variables}
         return self.terms.materialise(self.spec, used, len(next(iter(values.values()))))[0]
+
+
+def transform_states(build: object) -> dict[str, Any]:
+    """Of the stateful transforms behind a matrix's ``build``."""
+    states = build.spec.transform_state if isinstance(build, _Builder) else {}
+    return {key: state for key, state in states.items() if state}
 
 
 def _require_finite(array: Floats, matrix: Matrix) -> None:

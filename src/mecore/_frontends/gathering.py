@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mecore import _kernels
-from mecore._exceptions import DroppedRowsWarning, warn
+from mecore._exceptions import DROPPED, DroppedRowsWarning, warn
 from mecore._frontends.tables import Table
 from mecore._frontends.values import Levels, Values, as_numbers
 from mecore._inference.blocks import Workers, block_size, blocks_of
@@ -146,8 +146,8 @@ class Gathered:
             raise ValueError(f"No row of {self.table.title} can be used: {why}.")
         if n_dropped:
             warn(
-                f"Dropped {n_dropped} of the {self.n_rows} rows of {self.table.title}. Values are "
-                f"missing in {causes}.",
+                f"{DROPPED} {n_dropped} of the {self.n_rows} rows of {self.table.title}. Values "
+                f"are missing in {causes}.",
                 DroppedRowsWarning,
             )
         self.kept = ~unusable

@@ -14,6 +14,10 @@ class Table:
 
     def __init__(self, source: Any, title: str) -> None:
         self.title = title
+        if is_dask(source):
+            raise TypeError(
+                f"Only fit takes a Dask DataFrame, and only as its data. Pass {title}.compute()."
+            )
         if hasattr(source, "collect") and hasattr(source, "collect_schema"):  # a polars LazyFrame
             source = source.collect()
         self._source = source
@@ -77,6 +81,10 @@ class Table:
 
 def pandas_index(data: Any) -> Any:
     return data.index if hasattr(data, "iloc") else None
+
+
+def is_dask(data: Any) -> bool:
+    return hasattr(type(data), "to_delayed") and hasattr(data, "columns")
 
 
 def is_table(data: Any) -> bool:

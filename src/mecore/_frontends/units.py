@@ -1,9 +1,12 @@
 """Weights and clusters."""
 
+from typing import Any
+
 import numpy as np
 
 from mecore._exceptions import warn
 from mecore._frontends.values import Levels, Values
+from mecore._inference.blocks import blocks_of
 from mecore._study import Units
 from mecore._types import Column, Indices
 
@@ -36,16 +39,27 @@ def make_units(
     if cluster is None:
         return Units(n_rows, size, weights, frequency)
     codes, n_clusters = _cluster_codes(cluster)
+    check_cluster_count(n_clusters)
+    return Units(n_rows, size, weights, frequency, codes, n_clusters)
+
+
+def check_cluster_count(n_clusters: int) -> None:
     if n_clusters < 2:
         raise ValueError("Every row is in the same cluster, so no standard error can be found.")
     if n_clusters < _FEW_CLUSTERS:
         warn(f"With only {n_clusters} clusters, the standard errors are likely to be too small.")
-    return Units(n_rows, size, weights, frequency, codes, n_clusters)
 
 
 def _cluster_codes(cluster: Values) -> tuple[Indices, int]:
     if isinstance(cluster, Levels):
         levels = cluster.without_unused()
         return levels.codes, len(levels.labels)
-    labels, codes = np.unique(cluster, return_inverse=True)
+    # In blocks, because sorting the whole of a memory-mapped column would copy it several times.
+    blocks = blocks_of(len(cluster), 2**20)
+    labels = np.unique(np.concatenate([np.unique(cluster[block.rows]) for block in blocks]))
+    if cluster.dtype.kind in "iu" and labels[0] == 0 and labels[-1] == len(labels) - 1:
+        return cluster, len(labels)
+    codes: Any = np.empty(len(cluster), np.int32 if len(labels) < 2**31 else np.intp)
+    for block in blocks:
+        codes[block.rows] = np.searchsorted(labels, cluster[block.rows])
     return codes, len(labels)

@@ -80,7 +80,11 @@ def as_numbers(values: Values, label: str) -> Column:
         raise TypeError(f"Expected numbers in {label}, but it holds {_describe(values)}.")
     if values.dtype.kind == "f":
         return values
-    return values.astype(np.float32 if values.dtype.itemsize <= 2 else np.float64)
+    # Single precision is exact for small integers, and halves the copy of a very long column.
+    small = values.dtype.itemsize <= 2 or (
+        len(values) > 2**22 and max(-int(values.min()), values.max()) < 2**24
+    )
+    return values.astype(np.float32 if small else np.float64)
 
 
 def as_levels(values: Values) -> Levels:

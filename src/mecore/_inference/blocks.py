@@ -6,7 +6,7 @@ changes a bit of the result. Python regains control after each block, which lets
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from mecore._types import Floats
 
 _VALUES_PER_BLOCK = 2**18
 _FEWEST_ROWS = 1024
+_MOST_SUBMITTED = 256
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
@@ -40,7 +41,7 @@ def block_size(n_columns: int) -> int:
 
 
 class Workers:
-    """The threads and the progress bar of one call.
+    """The threads, or the caller's executor, and the progress bar of one call.
 
     The pool ends with the call, because a pool that outlives it hangs a forked child.
     """
@@ -51,6 +52,7 @@ class Workers:
         progress: bool | None = None,
         unit: str = "blocks",
         total: int | None = None,
+        executor: Executor | None = None,
     ) -> None:
         if not isinstance(threads, int | np.integer) or isinstance(threads, bool):
             raise TypeError(f"threads must be a whole number, not {threads!r}.")
@@ -59,7 +61,13 @@ class Workers:
         if progress not in (None, False, True):
             raise TypeError(f"progress must be True, False or None, not {progress!r}.")
         self._threads = int(threads)
+        if executor is not None and (threads > 1 or not hasattr(executor, "submit")):
+            raise TypeError(
+                f"Give threads, or a concurrent.futures executor, not {executor!r} with "
+                f"threads={threads}."
+            )
         self._pool = ThreadPoolExecutor(self._threads, "mecore") if threads > 1 else None
+        self._executor = executor
         self._bar = _progress_bar(unit, total) if progress else None
 
     def __enter__(self) -> Self:
@@ -75,10 +83,11 @@ class Workers:
         self, function: Callable[[_Task], _Result], blocks: Sequence[_Task]
     ) -> Iterator[_Result]:
         """The results in the order of the blocks."""
-        if self._pool is None or len(blocks) == 1:
-            results: Iterator[_Result] = map(function, blocks)
-        else:
-            results = self._map_on_threads(self._pool, function, blocks)
+        results: Iterator[_Result] = map(function, blocks)
+        if self._executor is not None:
+            results = _map_on(self._executor, function, blocks, _MOST_SUBMITTED)
+        elif self._pool is not None and len(blocks) > 1:
+            results = _map_on(self._pool, function, blocks, 4 * self._threads)
         for result in results:
             if self._bar is not None:
                 self._bar.update()
@@ -88,20 +97,22 @@ class Workers:
         results = self.map(function, blocks)
         return sum(results, next(results))
 
-    def _map_on_threads(
-        self,
-        pool: ThreadPoolExecutor,
-        function: Callable[[_Task], _Result],
-        blocks: Sequence[_Task],
-    ) -> Iterator[_Result]:
-        # Executor.map would queue every block, and hold every result that waits for its turn.
-        waiting: deque[Future[_Result]] = deque()
-        for block in blocks:
-            waiting.append(pool.submit(function, block))
-            if len(waiting) >= 4 * self._threads:
+
+def _map_on(
+    executor: Executor, function: Callable[[_Task], _Result], tasks: Sequence[_Task], most: int
+) -> Iterator[_Result]:
+    # Executor.map would queue every task, and hold every result that waits for its turn.
+    waiting: deque[Future[_Result]] = deque()
+    try:
+        for task in tasks:
+            waiting.append(executor.submit(function, task))
+            if len(waiting) >= most:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
+    finally:
+        for future in waiting:
+            future.cancel()
 
 
 def _progress_bar(unit: str, total: int | None) -> Any:

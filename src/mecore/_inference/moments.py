@@ -1,6 +1,7 @@
 """Weighted means and covariances of columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -29,3 +30,18 @@ def mean_and_covariance(
     products = sums / sums[0, 0]
     excess = products[0, 1:]
     return shift[1:] + excess, products[1:, 1:] - excess[:, None] * excess
+
+
+# A sum over some rows, from their columns of readings and their weights.
+OfReadings: TypeAlias = Callable[[Sequence[Column], Column | None], Floats]
+
+
+def sum_over_readings(
+    columns: Sequence[Column], weights: Column | None, workers: Workers, function: OfReadings
+) -> Floats:
+    return workers.sum(
+        lambda block: function(
+            [c[block.rows] for c in columns], None if weights is None else weights[block.rows]
+        ),
+        blocks_of(len(columns[0]), block_size(1)),
+    )

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dgesv
 from mecore import _kernels
 from mecore._exceptions import ConvergenceError
 from mecore._inference.blocks import Block, Workers, block_size, blocks_of
-from mecore._inference.equation import Equation, Sums, evaluate
+from mecore._inference.equation import Equation, Sums, evaluate, sums_and_rows
 from mecore._study import Units
 from mecore._types import Column, Floats
 
@@ -49,10 +49,41 @@ class FirstStage(NamedTuple):
         return slopes
 
 
+class Influences(NamedTuple):
+    """Each row's on an estimate, with the first stage's part: a column per row, unweighted."""
+
+    main: Floats
+    external: Floats | None
+    bread: Floats  # the inverse Jacobian
+
+    @classmethod
+    def of(
+        cls, own: Floats, bread: Floats, stage_and_slopes: tuple[FirstStage, Floats] | None
+    ) -> "Influences":
+        if stage_and_slopes is None:
+            return cls(own, None, bread)
+        (_, _, main, external), slopes = stage_and_slopes
+        return cls(
+            own if main is None else own + slopes @ main,
+            None if external is None else slopes @ external,
+            bread,
+        )
+
+    def covariance(self, units: Units) -> Floats:
+        return covariance_of(self.main, units) + (
+            0 if self.external is None else _outer_products(self.external, None)
+        )
+
+    def mapped(self, matrix: Floats) -> "Influences":
+        external = None if self.external is None else matrix @ self.external
+        return Influences(matrix @ self.main, external, matrix @ self.bread @ matrix.T)
+
+
 class Root(NamedTuple):
     theta: Floats
     covariance: Floats
     squares: float
+    rows: Influences | None = None
 
 
 def first_stage(
@@ -66,20 +97,11 @@ def first_stage(
     return FirstStage(estimate, covariance, main, external)
 
 
-def covariance_of(
-    influence: Floats, units: Units, stage_and_slopes: tuple[FirstStage, Floats] | None = None
-) -> Floats:
-    """Of an estimate, from each row's influence on it and its slopes in the first stage's."""
-    size, external = len(influence), np.zeros(1)
-    if stage_and_slopes is not None:
-        stage, slopes = stage_and_slopes
-        influence = influence if stage.main is None else influence + slopes @ stage.main
-        external = (
-            external if stage.external is None else _outer_products(slopes @ stage.external, None)
-        )
-    blocks = blocks_of(units.n_rows, block_size(size))
+def covariance_of(influence: Floats, units: Units) -> Floats:
+    """Of an estimate, from each main row's influence on it."""
+    blocks = blocks_of(units.n_rows, block_size(len(influence)))
     parts = ((block, _reduce(influence[:, block.rows], block, units)) for block in blocks)
-    return _combine(parts, size, units) + external
+    return _combine(parts, len(influence), units)
 
 
 def score_gradient(
@@ -107,6 +129,8 @@ def sandwich(
     stage_and_gradient: tuple[FirstStage, Floats] | None = None,
 ) -> Root:
     """``theta`` must be next to the root."""
+    if units.keeps_rows:
+        return sandwich_by_rows(equation, theta, units, stage_and_gradient)
     size = len(theta)
     block_sums = equation.at(theta)
     stage, gradient = stage_and_gradient or (None, np.zeros((size, 0)))
@@ -134,6 +158,19 @@ def sandwich(
     return Root(theta + bread @ total.score, bread @ meat @ bread.T, total.squares)
 
 
+def sandwich_by_rows(
+    equation: Equation,
+    theta: Floats,
+    units: Units,
+    stage_and_gradient: tuple[FirstStage, Floats] | None,
+) -> Root:
+    """The same, but it holds and returns all rows."""
+    sums, scores = sums_and_rows(equation, theta, units.n_rows)
+    bread = np.linalg.inv(sums.jacobian).astype(np.float64)
+    rows = Influences.of(scores, bread, stage_and_gradient).mapped(bread)._replace(bread=bread)
+    return Root(theta + bread @ sums.score, rows.covariance(units), sums.squares, rows)
+
+
 def _reduce(influence: Floats, block: Block, units: Units) -> Floats:
     """A block's sum of outer products; with clusters, its weighted rows, still to be grouped."""
     weights = None if units.weights is None else units.weights[block.rows]
@@ -149,7 +186,12 @@ def _combine(parts: Iterable[tuple[Block, Floats]], size: int, units: Units) -> 
         return sum((part for _, part in parts), np.zeros((size, size)))
     totals = np.zeros((size, units.n_clusters))
     for block, part in parts:
-        _kernels.columns.add_by_group(part, units.cluster[block.rows], totals)
+        _kernels.columns.add_by_group(part, units.cluster[block.rows].astype(np.intp), totals)
+    return clustered(totals, units)
+
+
+def clustered(totals: Floats, units: Units) -> Floats:
+    """From each cluster's summed influence, a column each."""
     # The usual G / (G - 1), over its value when each observation is its own cluster.
     factor = units.n_clusters / (units.n_clusters - 1) * (units.size - 1) / units.size
     return factor * _outer_products(totals, None)

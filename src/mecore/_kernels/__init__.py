@@ -24,10 +24,21 @@ if TYPE_CHECKING:
     from mecore._kernels import scores as scores
     from mecore._kernels import systems as systems
     from mecore._kernels import tables as tables
+    from mecore._kernels import whole as whole
 
 _MODULES = (
     *("clouds", "columns", "convolution", "gcv", "glm", "lattices", "mixing", "newton"),
-    *("operators", "posteriors", "recentring", "refits", "sampler", "scores", "systems", "tables"),
+    *(
+        "operators",
+        "posteriors",
+        "recentring",
+        "refits",
+        "sampler",
+        "scores",
+        "systems",
+        "tables",
+        "whole",
+    ),
 )
 
 

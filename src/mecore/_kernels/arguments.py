@@ -177,3 +177,30 @@ class Chain(NamedTuple):
     members: NDArray[np.intp]
     root: Floats  # of the coefficients' covariance given x, at dispersion 1
     steps: Floats  # of the coefficients and of z
+
+
+class Rules(NamedTuple):
+    """RECS with polynomials, for a whole fit. Nodes are standard, and ``alpha`` is 0 for GCV.
+
+    ``points`` and ``resampling`` are those of one panel of a `Table`, whose width is 2.
+    """
+
+    n_basis: int
+    alpha: float
+    outer_nodes: Floats
+    outer_weights: Floats
+    inner_nodes: Floats
+    inner_weights: Floats
+    points: Floats
+    resampling: Floats
+
+
+class WholeFits(NamedTuple):
+    """A row for each fit. A second axis of length two has the naive and the corrected fit."""
+
+    succeeded: NDArray[np.bool_]
+    params: Floats
+    covariances: Floats
+    squares: Floats
+    alphas: Floats
+    spreads: Floats  # the variance of the readings, and that given the other columns

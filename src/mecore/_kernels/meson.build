@@ -3,13 +3,19 @@
 kernel_sources = meson.project_source_root() / 'src' / '_kernels'
 
 staged = [package_marker, fs.copyfile('__init__.py')]
-foreach name : ['bases.pxd', 'corrections.pxd', 'densities.pxd', 'draws.pxd', 'families.pxd',
-                'inputs.pxd', 'lagrange.pxd', 'mixtures.pxd', 'moments.pxd', 'quadrature.pxd',
-                'tiles.pxd', 'vector.pxd', 'vector.h']
+foreach name : ['bases.pxd', 'corrections.pxd', 'densities.pxd', 'draws.pxd', 'hermite.pxd',
+                'inputs.pxd', 'lagrange.pxd', 'mixtures.pxd', 'moments.pxd', 'passes.pxd',
+                'quadrature.pxd', 'ridges.pxd', 'tiles.pxd']
   staged += fs.copyfile(kernel_sources / name)
+endforeach
+# Other packages may cimport these.
+foreach name : ['families.pxd', 'vector.pxd', 'vector.h']
+  staged += fs.copyfile(kernel_sources / name)
+  py.install_sources(kernel_sources / name, subdir: 'mecore/_kernels')
 endforeach
 
 cython = find_program('cython')
+checks = get_option('bounds_checks') ? 'True' : 'False'
 cc = meson.get_compiler('c')
 
 # The first two let loops with comparisons and square roots vectorise. Unlike -ffast-math they
@@ -21,7 +27,7 @@ kernel_args = cc.get_supported_arguments(
 tuned_sources = {}
 foreach name : ['cpu', 'clouds', 'columns', 'convolution', 'gcv', 'glm', 'lattices', 'mixing',
                 'newton', 'operators', 'posteriors', 'recentring', 'refits', 'sampler', 'scores',
-                'systems', 'tables']
+                'systems', 'tables', 'whole']
   translated = custom_target(
     name + '_c',
     input: fs.copyfile(kernel_sources / name + '.pyx'),
@@ -29,7 +35,7 @@ foreach name : ['cpu', 'clouds', 'columns', 'convolution', 'gcv', 'glm', 'lattic
     depends: staged,
     command: [
       cython, '-3', '--fast-fail', '-I', meson.current_build_dir() / '..' / '..',
-      '-X', 'boundscheck=False,wraparound=False,cdivision=True,initializedcheck=False',
+      '-X', f'boundscheck=@checks@,initializedcheck=@checks@,wraparound=False,cdivision=True',
       '-X', 'auto_pickle=False,binding=False',
       '@INPUT@', '-o', '@OUTPUT@',
     ],

@@ -88,7 +88,7 @@ def fit_error(variable: ErrorProne, units: Units) -> FittedError:
     spec, main = variable.spec, variable.main
     law = NamedLaw("normal") if estimates_law(spec) else known_law(spec.law)
     model = AdditiveModel(
-        variable.name, main, _known_coef(spec.mean), *_stated_variance(spec, main), law
+        variable.name, main, _known_coef(spec.mean), *stated_variance(spec, main), law
     )
     if (factor := variable.multiplicative) is not None:
         median = (
@@ -136,7 +136,7 @@ def _known_coef(linear: object) -> Floats | None:
     return np.array(linear.coef) if isinstance(linear, Linear) and linear.coef is not None else None
 
 
-def _stated_variance(spec: Additive, sample: Sample) -> tuple[Floats, float | Column]:
+def stated_variance(spec: Additive, sample: Sample) -> tuple[Floats, float | Column]:
     """The variance's coefficients, as far as they are known, and its factor in each row."""
     if sample.stated is None:
         coef = _known_coef(spec.variance)
@@ -254,7 +254,7 @@ def _mean_one_variance(evidence: Evidence) -> float:
 
 
 def _variance_of(source: Source, model: AdditiveModel, spec: Additive) -> Floats:
-    _, factor = _stated_variance(spec, source.sample)
+    _, factor = stated_variance(spec, source.sample)
     its_model = replace(model, sample=source.sample, row_factor=factor)
     return its_model.variance_at(source.rows, source.sample.best_values(model.name, source.rows))
 

@@ -37,7 +37,12 @@ class Spread(NamedTuple):
 def spread_of(study: Study, readings: list[Column], workers: Workers) -> Spread:
     exact = [c for c, prone in zip(study.columns, study.terms.on_truth, strict=True) if not prone]
     mean, covariance = mean_and_covariance(readings + exact, study.units.weights, workers)
-    size, sd = len(readings), np.sqrt(np.maximum(covariance.diagonal(), 0))
+    return spread_from(study, mean, covariance)
+
+
+def spread_from(study: Study, mean: Floats, covariance: Floats) -> Spread:
+    """From the moments of the readings and then the exact columns."""
+    size, sd = len(study.error_prone), np.sqrt(np.maximum(covariance.diagonal(), 0))
     for variable, its_sd in zip(study.error_prone, sd, strict=False):
         if not its_sd:
             raise ValueError(f"The measurement of {variable.name!r} is the same in every row.")
@@ -49,8 +54,14 @@ def spread_of(study: Study, readings: list[Column], workers: Workers) -> Spread:
 
 
 def assess(
-    study: Study, error: JointError, readings: list[Column], spread: Spread, refuse: bool = True
+    study: Study,
+    error: JointError,
+    readings: list[Column],
+    spread: Spread,
+    refuse: bool = True,
+    averages: Floats | None = None,
 ) -> tuple[Reliability, ...]:
+    """``averages`` are the error variances, if the study has only some of the rows."""
     units = study.units
     if error.varies_with_truth:
         rows, truths = np.arange(units.n_rows), likely_truths(error, units, readings, spread)
@@ -65,7 +76,7 @@ def assess(
     noise, reliabilities = np.zeros_like(spread.covariance), []
     for j, (variable, model) in enumerate(zip(study.error_prone, error.models, strict=True)):
         _check_sign(variable, model, variances[j])
-        noise[j, j] = _noise(model, units, variances[j])
+        noise[j, j] = _noise(model, units, variances[j]) if averages is None else averages[j]
         total, residual = spread.covariance[j, j], spread.residual[j, j]
         reliabilities.append(Reliability(1 - noise[j, j] / total, 1 - noise[j, j] / residual))
         if refuse and not _fully_validated(variable):

@@ -3,14 +3,24 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from mecore._inference.batches import BatchRefits
 from mecore._inference.blocks import Workers
+from mecore._inference.sandwich import Influences
 from mecore._inference.seeds import Seed
 from mecore._measurement.report import ErrorReport
 from mecore._study import Study
 from mecore._types import Floats
+
+
+class Solution(NamedTuple):
+    """The fields of an `Estimate` that follow its method."""
+
+    params: Floats
+    covariance: Floats | None
+    scale: float
+    rows: Influences | None = None
 
 
 @dataclass(frozen=True)
@@ -21,6 +31,7 @@ class Estimate:
     params: Floats
     covariance: Floats | None  # None only if a wrapped function gives none
     scale: float
+    rows: Influences | None = None
     options: Mapping[str, Any] = field(default_factory=dict)  # as used, with defaults filled in
     errors: tuple[ErrorReport, ...] = ()
     naive: "Estimate | None" = None

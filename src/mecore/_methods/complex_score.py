@@ -11,11 +11,10 @@ from mecore._inference.equation import Equation
 from mecore._inference.seeds import Seed
 from mecore._inference.solver import RootLost
 from mecore._kernels.arguments import Predictors
-from mecore._measurement.joint import JointError
 from mecore._measurement.laws import normal_rule
 from mecore._measurement.report import describe
 from mecore._methods.base import Estimate, Method
-from mecore._methods.correction import Part, finish_correction, start_by_inverse
+from mecore._methods.correction import FixedCorrection, finish_correction, start_by_inverse
 from mecore._methods.exact import CorrectedScore, additive_obstacle
 from mecore._methods.levels import refuse_rates_on_truth
 from mecore._methods.outcome.features import find_features
@@ -90,12 +89,7 @@ class ComplexScore(Method):
 
 
 @dataclass(frozen=True)
-class _Logistic:
-    part: Part
-
-    def moved(self, part: Part, whole: JointError) -> "_Logistic":
-        return _Logistic(part)
-
+class _Logistic(FixedCorrection):
     def equation(self, progress: float, dispersion: float) -> Equation:
         error, regression = self.part.error, self.part.regression
 

@@ -3,18 +3,19 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from mecore._inference.blocks import Workers
 from mecore._inference.equation import Blend, Equation
+from mecore._inference.moments import OfReadings, sum_over_readings
 from mecore._inference.sandwich import Root, sandwich, score_gradient
 from mecore._inference.solver import follow_root
 from mecore._measurement.joint import JointError
 from mecore._measurement.reliability import Reliability, Spread, assess, spread_of
 from mecore._measurement.stage import FittedErrors, fit_errors
-from mecore._methods.base import Estimate
+from mecore._methods.base import Estimate, Solution
 from mecore._methods.levels import check_shares, climb_blend
 from mecore._methods.naive import fit_naive
 from mecore._methods.outcome import dispersion
@@ -55,6 +56,23 @@ class Correction(Protocol):
         """The same under slightly different error parameters, for the sandwich."""
         ...
 
+    def on(self, part: Part) -> "Correction":
+        """The same for other rows."""
+        ...
+
+
+@dataclass(frozen=True)
+class FixedCorrection:
+    """One that depends on its part alone."""
+
+    part: Part
+
+    def moved(self, part: Part, whole: JointError) -> Self:
+        return self.on(part)
+
+    def on(self, part: Part) -> Self:
+        return replace(self, part=part)
+
 
 @dataclass(frozen=True)
 class Start:
@@ -74,6 +92,17 @@ class Start:
     @property
     def error_sd(self) -> Floats:
         return error_sd(self.spread, self.reliabilities)
+
+    def over_readings(
+        self, variables: Sequence[int], workers: Workers, function: OfReadings
+    ) -> Floats:
+        return sum_over_readings(
+            [self.readings[j] for j in variables], self.study.units.weights, workers, function
+        )
+
+    def over_rows(self, correction: Correction, function: Callable[[Any], Floats]) -> Floats:
+        """A sum that a correction takes over its rows, taken over all of the study's."""
+        return function(correction)
 
     def parts(self, error: JointError) -> list[Part]:
         if (validated := selected_share(self.study)) is None:
@@ -123,13 +152,8 @@ class Start:
 
 
 @dataclass(frozen=True)
-class Uncorrected:
+class Uncorrected(FixedCorrection):
     """For a part without a continuous error."""
-
-    part: Part
-
-    def moved(self, part: Part, whole: JointError) -> "Uncorrected":
-        return Uncorrected(part)
 
     def equation(self, progress: float, dispersion: float) -> Equation:
         return PlainEquation(self.part.regression.with_dispersion(dispersion).design)
@@ -218,8 +242,8 @@ def finish_correction(
     corrections: list[Correction],
     workers: Workers,
     costly: bool = False,
-) -> tuple[Floats, Floats, float]:
-    """The coefficients, their covariance and the dispersion. It may raise `RootLost`."""
+) -> Solution:
+    """It may raise `RootLost`."""
     study, design = start.study, start.design
     roughly = costly and not dispersion.is_estimated(study)
 

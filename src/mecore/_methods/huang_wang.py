@@ -7,7 +7,7 @@ import numpy as np
 
 from mecore._exceptions import ConvergenceError, Inapplicable, warn
 from mecore._inference.blocks import Workers
-from mecore._inference.sandwich import covariance_of
+from mecore._inference.sandwich import Influences, covariance_of
 from mecore._inference.seeds import Seed
 from mecore._measurement.report import describe
 from mecore._methods.base import Estimate, Method
@@ -70,7 +70,12 @@ class HuangWang(Method):
         average[0, [0, -1]] = 0.5
         to_user = start.design.to_user @ average
         influence = to_user @ np.linalg.pinv(solution.jac) @ whiten @ moments.rows(theta)
-        fit = to_user @ theta, covariance_of(influence, units), 1.0
+        fit = (
+            to_user @ theta,
+            covariance_of(influence, units),
+            1.0,
+            Influences(influence, None, np.eye(len(influence))),
+        )
         assumption = "The error's law is not used. The intercept is right only if it is symmetric."
         reports = describe(study, start.fitted, start.reliabilities)
         return Estimate(self._name, *fit, {}, reports, start.naive, (assumption,))

@@ -1,81 +1,32 @@
 """The bootstrap of any method, and its result."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from concurrent.futures import Executor
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from mecore._exceptions import ConvergenceError, collecting_warnings, warn
-from mecore._inference.blocks import Workers
-from mecore._inference.resampling import Resample, Resampler
+from mecore._inference.blocks import Workers, blocks_of
+from mecore._inference.resampling import Resampler
 from mecore._inference.seeds import entropy_of
-from mecore._methods.base import Method
-from mecore._methods.naive import Naive
+from mecore._methods.base import check_count
 from mecore._results.labels import Labels
 from mecore._results.layout import Document, Section
 from mecore._results.record import check_alpha
+from mecore._results.refitting import Refitter, Source, require_unchanged
 from mecore._results.summary import number
-from mecore._study import Study
-from mecore._types import Floats, Indices
+from mecore._types import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_DRAWS = 1_000_000
 _COUNTS_PER_TASK = 2**17
-_JACKKNIFE_GROUPS = 100
+_MOST_GROUPS = 128  # an executor is sent the data once for each
 _TOLERATED_FAILURES = 0.01
-
-# From a study, the original's rows in it, and a seed, to coefficients.
-Refit: TypeAlias = Callable[[Study, Indices, Any], Floats]
-
-
-@dataclass(frozen=True)
-class Source:
-    """What a result needs to be fitted again."""
-
-    study: Study
-    refit: Refit
-    refit_naive: Refit
-    method: Method | None = None
-
-    @classmethod
-    def of(cls, study: Study, method: Method) -> "Source":
-        def by(method: Method) -> Refit:
-            return lambda study, rows, seed: method._fit(study, Workers(), seed).params
-
-        return cls(study, by(method), by(Naive()), method)
-
-    @property
-    def naive(self) -> "Source":
-        return Source(self.study, self.refit_naive, self.refit_naive, self.method and Naive())
-
-
-class _Refitter:
-    def __init__(self, source: Source, size: int, by_outcome: bool) -> None:
-        self.resampler, self._source, self._size = Resampler(source.study, by_outcome), source, size
-        self._in_batches = source.method._batch_refits(source.study) if source.method else None
-        self.reason = "a resample left too little to fit"
-
-    def __call__(self, resamples: Resample, seeds: Sequence[Any]) -> Floats:
-        """A row of coefficients for each; NaN if it failed."""
-        main, external = resamples
-        if self._in_batches is not None:
-            return self._in_batches(
-                main.astype(np.float64), None if external is None else external.astype(np.float64)
-            )
-        found = np.full((len(main), self._size), np.nan)
-        for row, seed in enumerate(seeds):
-            resample = Resample(main[row], None if external is None else external[row])
-            with collecting_warnings(), np.errstate(all="ignore"):
-                try:
-                    found[row] = self._source.refit(*self.resampler.study_of(resample), seed)
-                except (ConvergenceError, ValueError) as failure:
-                    self.reason = str(failure)
-        return found
 
 
 def run_bootstrap(
@@ -88,45 +39,27 @@ def run_bootstrap(
     rng: Any,
     threads: int,
     progress: bool | None,
+    executor: Executor | None,
 ) -> "Bootstrap":
-    if not isinstance(n_draws, int | np.integer) or not 2 <= n_draws <= _MOST_DRAWS:
-        raise ValueError(
-            f"n_draws must be a whole number from 2 to {_MOST_DRAWS:,}, not {n_draws!r}."
-        )
+    check_count("n_draws", n_draws, 2, _MOST_DRAWS)
     with collecting_warnings():
         again = source.refit_naive(source.study, np.arange(source.study.units.n_rows), 0)
-    if not np.allclose(again, naive_params, rtol=1e-5, atol=1e-7 * np.abs(naive_params).max()):
-        raise ValueError(
-            "The data have been changed since the fit. Fit again before the bootstrap."
-        )
-    refitter = _Refitter(source, len(params), by_outcome)
-    entropy = entropy_of(rng)
-
-    # The split depends on the number of rows alone, so it is the same for any threads and method.
+    require_unchanged(again, naive_params)
+    refitter = Refitter(source, Resampler(source.study, by_outcome), len(params), entropy_of(rng))
+    # The split depends on the numbers of rows and draws alone, and so not on where the work runs.
     size = int(np.clip(_COUNTS_PER_TASK // source.study.units.n_rows, 1, max(n_draws // 8, 25)))
-
-    def task(first: int) -> Floats:
-        draws = range(first, min(first + size, n_draws))
-        resamples = refitter.resampler.draw(np.random.default_rng([*entropy, first]), len(draws))
-        return refitter(resamples, [[*entropy, index, 1] for index in draws])
-
-    firsts = range(0, n_draws, size)
-    with Workers(threads, progress, f"x {size} draws", len(firsts)) as workers:
-        draws = np.concatenate(list(workers.map(task, firsts)))
-    draws = draws[np.isfinite(draws).all(axis=1)]
+    tasks = [range(*block) for block in blocks_of(n_draws, size)]
+    groups = [tasks[block.rows] for block in blocks_of(len(tasks), -(-len(tasks) // _MOST_GROUPS))]
+    with Workers(threads, progress, "batches", len(groups), executor) as workers:
+        parts, reasons = zip(*workers.map(refitter.draws, groups), strict=True)
+    draws = np.concatenate(parts)
+    draws, reason = draws[np.isfinite(draws).all(axis=1)], max(reasons, key=len)
     failures = f"{n_draws - len(draws)} of {n_draws} bootstrap draws failed"
     if len(draws) < max(n_draws / 2, 2):
-        raise ConvergenceError(f"{failures}. One reason: {refitter.reason}")
+        raise ConvergenceError(f"{failures}. One reason: {reason}")
     if len(draws) < (1 - _TOLERATED_FAILURES) * n_draws:
-        warn(f"{failures}, so the intervals may be too narrow. One reason: {refitter.reason}")
-
-    def jackknife() -> Floats:
-        groups = refitter.resampler.without_groups(
-            _JACKKNIFE_GROUPS, np.random.default_rng(entropy)
-        )
-        return refitter(groups, [entropy] * len(groups.main))
-
-    return Bootstrap(params, draws, n_draws - len(draws), labels, jackknife)
+        warn(f"{failures}, so the intervals may be too narrow. One reason: {reason}")
+    return Bootstrap(params, draws, n_draws - len(draws), labels, refitter.jackknife)
 
 
 class Bootstrap:

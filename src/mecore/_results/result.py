@@ -1,17 +1,22 @@
 """The result of any method."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 
 from mecore._inference.chains import Draws
+from mecore._inference.sandwich import Influences
 from mecore._methods.base import Estimate
 from mecore._results import record
-from mecore._results.bootstrap import Bootstrap, Source, run_bootstrap
+from mecore._results.bootstrap import Bootstrap, run_bootstrap
 from mecore._results.error_model import ErrorModel
 from mecore._results.labels import Labels, series
 from mecore._results.layout import Document, Section, Summary
+from mecore._results.refitting import Source, influences_of
 from mecore._results.summary import coefficient_table, summary_sections, title
 from mecore._results.wald import WaldTest, wald_test
 from mecore._types import Floats
@@ -303,6 +308,68 @@ class Result:
         """
         return wald_test(self._estimate, self.names, hypothesis)
 
+    def scores(self, external: bool = False) -> Any:
+        """Each row's estimating function, with its effect through the error model included.
+
+        With J from `jacobian`, the estimate's error is about J^-1 times the weighted sum of these
+        and the sum of the external ones. Stack them with your own equations for a joint sandwich.
+        SIMEX and Huang and Wang's estimator solve no one equation, so their J is the identity.
+
+        Parameters
+        ----------
+        external : bool
+            Give those of the validation table's rows.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row for each row that was used, and a column for each coefficient. It is unweighted.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import mecore as me
+        >>> fit = me.simulate.scenario("C1").fit(rng=0)
+        >>> influences = fit.scores() @ np.linalg.inv(fit.jacobian()).T
+        >>> np.allclose(influences.T @ influences, fit.cov_params())
+        True
+        """
+        rows = self._influences
+        values = rows.external if external else rows.main
+        values = np.zeros((len(self.names), 0)) if values is None else values
+        return self._labels.rows(np.linalg.solve(rows.bread, values).T.astype(np.float64))
+
+    def jacobian(self) -> Any:
+        """Minus the derivative of the weighted sum of `scores` in the coefficients.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row for each equation. It need not be symmetric.
+
+        Examples
+        --------
+        >>> import mecore as me
+        >>> me.simulate.scenario("C1").fit(rng=0).jacobian().shape
+        (4, 4)
+        """
+        return self._labels.matrix(
+            np.linalg.inv(self._influences.bread).astype(np.float64), self.names
+        )
+
+    @cached_property
+    def _influences(self) -> Influences:
+        """A fit keeps no rows unless it needs them, so this may take another."""
+        return self._estimate.rows or influences_of(self._data("have row scores"), self._estimate)
+
+    def _data(self, purpose: str) -> Source:
+        if self._source is None:
+            raise ValueError(
+                "This result was pickled or fitted on Dask, so it has no data and cannot "
+                f"{purpose}."
+            )
+        return self._source
+
     def bootstrap(
         self,
         n_draws: int = 999,
@@ -311,6 +378,7 @@ class Result:
         rng: Any = None,
         threads: int = 1,
         progress: bool | None = None,
+        executor: Executor | None = None,
     ) -> Bootstrap:
         """Refit the error model and the outcome model to resamples of the subjects.
 
@@ -329,6 +397,8 @@ class Result:
             How many resamples to fit at once.
         progress : bool, optional
             Show a progress bar. It needs tqdm.
+        executor : concurrent.futures.Executor, optional
+            Where to run the refits, in place of threads: a process pool, or Dask's.
 
         Returns
         -------
@@ -342,11 +412,9 @@ class Result:
         >>> fit = me.fit("age ~ sbp1", data, errors={"sbp1": me.Additive(sd=4)})
         >>> low, high = fit.bootstrap(50, rng=0).conf_int().loc["sbp1"]
         """
-        if self._source is None:
-            raise ValueError("A pickled result has no data, so it cannot be bootstrapped.")
         params, naive = self._estimate.params, (self._estimate.naive or self._estimate).params
-        options = n_draws, within_outcome, rng, threads, progress
-        return run_bootstrap(self._source, params, naive, self._labels, *options)
+        options = n_draws, within_outcome, rng, threads, progress, executor
+        return run_bootstrap(self._data("be bootstrapped"), params, naive, self._labels, *options)
 
     def plot(
         self,
@@ -390,7 +458,8 @@ class Result:
         return draw_result(self._estimate, self._study, study, kind, terms, alpha, ax)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_source": None}
+        state = {name: value for name, value in vars(self).items() if name != "_influences"}
+        return state | {"_source": None, "_estimate": replace(self._estimate, rows=None)}
 
     def __repr__(self) -> str:
         family = self._study.family._name if self._study.family else "function"

@@ -1,14 +1,17 @@
 """Run a scenario many times and summarise the estimates."""
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mecore._exceptions import ConvergenceError, collecting_warnings, warn
-from mecore._inference.blocks import Workers
+from mecore._inference.blocks import Block, Workers, blocks_of
 from mecore._inference.seeds import entropy_of
-from mecore._methods.base import Method
+from mecore._methods.base import Method, check_count
 from mecore._methods.choice import labelled
 from mecore._types import Floats
 from mecore.simulate import _published
@@ -35,6 +38,7 @@ def study(
     rng: Any = None,
     threads: int = 1,
     progress: bool | None = None,
+    executor: Executor | None = None,
 ) -> Any:
     """Fit each method to many data sets from a scenario.
 
@@ -54,6 +58,8 @@ def study(
         How many data sets to fit at once.
     progress : bool, optional
         Show a progress bar. It needs tqdm.
+    executor : concurrent.futures.Executor, optional
+        Where to run, in place of threads. For other processes the scenario must pickle.
 
     Returns
     -------
@@ -76,19 +82,16 @@ def study(
     design = _published.scenario(scenario) if isinstance(scenario, str) else scenario
     if not isinstance(design, Scenario):
         raise TypeError(f"scenario must be a name or a me.simulate.Scenario, not {scenario!r}.")
-    if not isinstance(n_runs, int | np.integer) or not 2 <= n_runs <= _MOST_RUNS:
-        raise ValueError(f"n_runs must be a whole number from 2 to {_MOST_RUNS:,}, not {n_runs!r}.")
+    check_count("n_runs", n_runs, 2, _MOST_RUNS)
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
     chosen = labelled(methods)
     entropy = entropy_of(rng)
 
-    def run(index: int) -> list[_Run]:
-        drawn = design.draw([*entropy, index, 0])
-        return [_attempt(design, drawn, m, [*entropy, index, 1], alpha) for m in chosen.values()]
-
-    with Workers(threads, progress, "runs", n_runs) as workers:
-        by_method = list(zip(*workers.map(run, range(n_runs)), strict=True))
+    run = partial(_runs, design, list(chosen.values()), entropy, alpha)
+    blocks = blocks_of(n_runs, min(n_runs // 64 + 1, 50))
+    with Workers(threads, progress, "batches", len(blocks), executor) as workers:
+        by_method = list(zip(*chain.from_iterable(workers.map(run, blocks)), strict=True))
     rows = {}
     for label, runs in zip(chosen, by_method, strict=True):
         values = _successes(label, runs)
@@ -96,6 +99,16 @@ def study(
             figures = _figures(values[:, :, j], truth, n_runs)
             rows[label, term] = {"truth": truth, **figures, "warnings": sum(r.warned for r in runs)}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["method", "term"])
+
+
+def _runs(
+    design: Scenario, methods: list[Method | None], entropy: list[int], alpha: float, block: Block
+) -> list[list[_Run]]:
+    drawn = ((index, design.draw([*entropy, index, 0])) for index in range(*block))
+    return [
+        [_attempt(design, data, method, [*entropy, index, 1], alpha) for method in methods]
+        for index, data in drawn
+    ]
 
 
 def _attempt(

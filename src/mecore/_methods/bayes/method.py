@@ -128,7 +128,7 @@ class Bayes(Method):
             asdict(self) | {"prior_scale": prior_scale},
             describe(study, start.fitted, start.reliabilities),
         )
-        return Estimate(self._name, *fit, options, reports, start.naive, assumptions, draws)
+        return Estimate(self._name, *fit, None, options, reports, start.naive, assumptions, draws)
 
 
 def _rows(study: Study) -> Indices:

@@ -12,7 +12,7 @@ from mecore._inference.blocks import Block, blocks_of
 from mecore._inference.equation import Equation
 from mecore._kernels.arguments import GAMMA, GAUSSIAN, POISSON, Predictors
 from mecore._measurement.joint import JointError, mixing_matrix
-from mecore._methods.correction import Part
+from mecore._methods.correction import FixedCorrection
 from mecore._methods.outcome.regression import MomentEquation, moment_slots
 from mecore._types import Floats, Indices
 
@@ -20,12 +20,7 @@ _VALUES_PER_BLOCK = 2**16
 
 
 @dataclass(frozen=True)
-class ClosedForm:
-    part: Part
-
-    def moved(self, part: Part, whole: JointError) -> "ClosedForm":
-        return ClosedForm(part)
-
+class ClosedForm(FixedCorrection):
     def equation(self, progress: float, dispersion: float) -> Equation:
         error, regression = self.part.error, self.part.regression
         rows_differ = bool(error.patterns())

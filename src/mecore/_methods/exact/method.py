@@ -13,12 +13,20 @@ from mecore._measurement.report import describe
 from mecore._measurement.specs import estimates_law
 from mecore._methods import multiplicative
 from mecore._methods.base import Estimate, Method
-from mecore._methods.correction import Correction, Uncorrected, finish_correction, start_by_inverse
+from mecore._methods.correction import (
+    Correction,
+    Part,
+    Start,
+    Uncorrected,
+    finish_correction,
+    start_by_inverse,
+)
 from mecore._methods.exact.closed_forms import ClosedForm
 from mecore._methods.exact.polynomials import Polynomial, orders
 from mecore._methods.levels import refuse_rates_on_truth
 from mecore._methods.outcome.features import find_features
 from mecore._methods.outcome.terms import degrees
+from mecore._methods.whole import fit_whole
 from mecore._study import ErrorProne, Study
 from mecore.families import Gamma, Gaussian, InverseGaussian, Poisson
 
@@ -49,23 +57,21 @@ class CorrectedScore(Method):
 
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
         refuse_rates_on_truth(study, "The corrected score")
-        if reason := obstacle(study):
-            raise Inapplicable(f"There is no exact corrected score {reason}. Use method='recs'.")
+        _require_score(study)
+        if (
+            study.error_prone
+            and study.error_prone[0].spec.law == "normal"
+            and (whole := fit_whole(study, self._name, None, {}))
+        ):
+            return whole
         if _on_original_scale(study):
             return multiplicative.fit_corrected(study, workers)
         if not isinstance(study.family, Gaussian) or set(degrees(study)) != {1}:
             study.warn_if_law_is_open()
         start = start_by_inverse(study, workers)
         parts = start.parts(start.fitted.error)
-        corrections: list[Correction]
-        if not study.error_prone:
-            corrections = [Uncorrected(part) for part in parts]
-        elif start.features is not None and start.features.linear:
-            corrections = [ClosedForm(part) for part in parts]
-        else:
-            corrections = [Polynomial(part, orders(study, _degrees(study))) for part in parts]
         try:
-            fit = finish_correction(start, parts, corrections, workers)
+            fit = finish_correction(start, parts, self._corrections(start, parts), workers)
         except RootLost as lost:
             raise ConvergenceError(
                 "The corrected score has no root that continues the uncorrected fit: it vanished "
@@ -77,6 +83,14 @@ class CorrectedScore(Method):
         reports = describe(study, start.fitted, start.reliabilities)
         return Estimate(self._name, *fit, errors=reports, naive=start.naive)
 
+    def _corrections(self, start: Start, parts: list[Part]) -> list[Correction]:
+        if not (study := start.study).error_prone:
+            return [Uncorrected(part) for part in parts]
+        _require_score(study)
+        if start.features is not None and start.features.linear:
+            return [ClosedForm(part) for part in parts]
+        return [Polynomial(part, orders(study, _degrees(study))) for part in parts]
+
     def _batch_refits(self, study: Study) -> BatchRefits | None:
         return multiplicative.batch_refits(study) if _on_original_scale(study) else None
 
@@ -84,6 +98,11 @@ class CorrectedScore(Method):
 def obstacle(study: Study) -> str | None:
     """The end of the sentence "There is no exact corrected score ...", or None if there is one."""
     return (multiplicative.obstacle if _on_original_scale(study) else additive_obstacle)(study)
+
+
+def _require_score(study: Study) -> None:
+    if reason := obstacle(study):
+        raise Inapplicable(f"There is no exact corrected score {reason}. Use method='recs'.")
 
 
 def _on_original_scale(study: Study) -> bool:

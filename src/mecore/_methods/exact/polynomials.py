@@ -14,9 +14,9 @@ from scipy.special import factorial
 
 from mecore._inference.blocks import Block
 from mecore._inference.equation import Equation
-from mecore._measurement.joint import JointError, mixing_matrix
+from mecore._measurement.joint import mixing_matrix
 from mecore._measurement.laws import Law, normal_rule
-from mecore._methods.correction import Part
+from mecore._methods.correction import FixedCorrection
 from mecore._methods.outcome.regression import Cloud, CloudEquation, Points, cloud_blocks
 from mecore._study import Study
 from mecore._types import Floats
@@ -34,12 +34,8 @@ def orders(study: Study, degrees: list[int]) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Polynomial:
-    part: Part
+class Polynomial(FixedCorrection):
     orders: list[int]
-
-    def moved(self, part: Part, whole: JointError) -> "Polynomial":
-        return Polynomial(part, self.orders)
 
     def equation(self, progress: float, dispersion: float) -> Equation:
         error, regression = self.part.error, self.part.regression

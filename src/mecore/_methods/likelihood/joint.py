@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mecore._inference.sandwich import FirstStage, Root, covariance_of
+from mecore._inference.sandwich import FirstStage, Influences, Root
 from mecore._inference.solver import NoMaximum
 from mecore._measurement import densities
 from mecore._measurement.additive import AdditiveModel
@@ -49,13 +49,17 @@ class JointLikelihood:
         if np.linalg.eigvalsh(hessian[np.ix_(free, free)])[0] <= 0:
             raise NoMaximum(moves[:size])
         influence = np.zeros((len(free), len(self._weights)))
-        for rows, given in ((slice(n_rows), stage.main), (slice(n_rows, None), stage.external)):
+        for which, given in ((slice(n_rows), stage.main), (slice(n_rows, None), stage.external)):
             if given is not None:
-                influence[size:, rows][held] = given[held] / self._units[size:][held, None]
+                influence[size:, which][held] = given[held] / self._units[size:][held, None]
         influence[free] = inverse @ (self._scores(moves) - hessian[free] @ influence)
         main, external = np.split(self._units[:, None] * influence, [n_rows], axis=1)
-        values, outer = self._origin + self._units * moves, external[:size] @ external[:size].T
-        root = Root(values[:size], covariance_of(main[:size], study.units) + outer, 0.0)
+        values, bread = (
+            self._origin + self._units * moves,
+            (inverse * np.outer(*[self._units[free]] * 2))[:size, :size],
+        )
+        rows = Influences(main[:size], external[:size] if external.size else None, bread)
+        root = Root(values[:size], rows.covariance(study.units), 0.0, rows)
         return root, self.law.start.fitted.refitted(values[size:], main[size:], external[size:])
 
     @cached_property

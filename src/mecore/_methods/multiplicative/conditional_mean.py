@@ -93,7 +93,7 @@ class ConditionalMean(Method):
                 score_gradient(lambda at: equation_for(given_at(at)), theta, stage, workers),
             )
         root, doubts = judged_sandwich(study, design, equation_for(given), theta, first_stage)
-        params, covariance, _ = in_user_units(design, study, root._replace(squares=0.0))
+        fit = in_user_units(design, study, root._replace(squares=0.0))._replace(scale=variance)
         assumptions = (
             "The log of the true value is normal, with a mean linear in the exact covariates.",
             *doubts,
@@ -103,7 +103,7 @@ class ConditionalMean(Method):
             describe(study, start.fitted, start.reliabilities),
             start.naive,
         )
-        return Estimate(self._name, params, covariance, variance, *known, assumptions)
+        return Estimate(self._name, *fit, *known, assumptions)
 
     def _batch_refits(self, study: Study) -> BatchRefits | None:
         variable, orders = study.error_prone[0], original_degrees(study)

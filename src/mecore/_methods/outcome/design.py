@@ -48,9 +48,16 @@ class Design:
 
 
 def standardise(
-    study: Study, workers: Workers, last: int | None = None, columns: Sequence[Column] = ()
+    study: Study,
+    workers: Workers,
+    last: int | None = None,
+    columns: Sequence[Column] = (),
+    moments: tuple[Floats, Floats] | None = None,
 ) -> Design:
-    """Move column ``last`` to the end. ``columns``, if given, replace the study's."""
+    """Move column ``last`` to the end. ``columns``, if given, replace the study's.
+
+    ``moments`` are those of the columns and `moment_columns`, if the study has only some rows.
+    """
     given = columns or study.columns
     if isinstance(study.family, Nonlinear | Custom):
         return _user_design(study, study.family, given)
@@ -59,8 +66,9 @@ def standardise(
     columns = [given[j] for j in order]
     names = tuple(study.names[j] for j in order)
     outcome = study.outcome
-    extras = [outcome.values, *(c for c in (study.offset, outcome.trials) if c is not None)]
-    all_means, all_covariances = mean_and_covariance(columns + extras, study.units.weights, workers)
+    all_means, all_covariances = moments or mean_and_covariance(
+        columns + moment_columns(study), study.units.weights, workers
+    )
     mean, covariance = all_means[:width], all_covariances[:width, :width]
 
     ones = _combination_of_ones(mean, covariance)
@@ -91,6 +99,13 @@ def standardise(
     return Design(
         rows, names, to_user, np.ascontiguousarray(gram / unit**2), level * ones * scale, spread
     )
+
+
+def moment_columns(study: Study) -> list[Column]:
+    return [
+        study.outcome.values,
+        *(c for c in (study.offset, study.outcome.trials) if c is not None),
+    ]
 
 
 def _user_design(study: Study, family: Nonlinear | Custom, columns: Sequence[Column]) -> Design:

@@ -6,9 +6,11 @@ import numpy as np
 
 from mecore._exceptions import ConvergenceError, warn
 from mecore._inference.blocks import Workers
+from mecore._inference.equation import Equation
 from mecore._inference.sandwich import Root
 from mecore._inference.solver import NoMaximum, maximise
 from mecore._kernels import arguments
+from mecore._methods.base import Solution
 from mecore._methods.outcome import dispersion
 from mecore._methods.outcome.design import Design
 from mecore._methods.outcome.equations import PlainEquation
@@ -40,8 +42,14 @@ def maximum_likelihood(
 
 
 def _climb(design: Design, start: Floats, study: Study, workers: Workers) -> Floats:
+    return climb(PlainEquation(design), design, start, study, workers)
+
+
+def climb(
+    equation: Equation, design: Design, start: Floats, study: Study, workers: Workers
+) -> Floats:
     try:
-        return maximise(PlainEquation(design), start, design.metric, workers)
+        return maximise(equation, start, design.metric, workers)
     except NoMaximum as failure:
         size = np.abs(failure.direction)
         names = [name for name, s in zip(design.names, size, strict=True) if s >= size.max() / 4]
@@ -53,8 +61,7 @@ def _climb(design: Design, start: Floats, study: Study, workers: Workers) -> Flo
         ) from None
 
 
-def in_user_units(design: Design, study: Study, root: Root) -> tuple[Floats, Floats, float]:
-    """The coefficients, their covariance and the dispersion."""
+def in_user_units(design: Design, study: Study, root: Root) -> Solution:
     covariance = design.to_user @ root.covariance @ design.to_user.T
     if not isfinite(covariance.sum() + root.squares):
         raise ConvergenceError(
@@ -62,19 +69,19 @@ def in_user_units(design: Design, study: Study, root: Root) -> tuple[Floats, Flo
             "error law whose tails are too heavy for the slope."
         )
     scale = _dispersion(design, study, root.squares)
-    return design.params(root.theta), (covariance + covariance.T) / 2, scale
+    rows = root.rows and root.rows.mapped(design.to_user)
+    return Solution(design.params(root.theta), (covariance + covariance.T) / 2, scale, rows)
 
 
-def with_dispersion_last(
-    design: Design, root: Root, dispersion: float | None
-) -> tuple[Floats, Floats, float]:
+def with_dispersion_last(design: Design, root: Root, dispersion: float | None) -> Solution:
     """As `in_user_units`. If ``dispersion`` is None, its log is the last parameter of the root."""
     width = len(design.names)
     covariance = design.to_user @ root.covariance[:width, :width] @ design.to_user.T
     if not isfinite(covariance.sum()):
         raise ConvergenceError("The standard errors overflow. Look for extreme values.")
     scale = float(np.exp(root.theta[-1])) if dispersion is None else dispersion
-    return design.params(root.theta[:width]), (covariance + covariance.T) / 2, scale
+    rows = root.rows and root.rows.mapped(design.to_user @ np.eye(width, len(root.theta)))
+    return Solution(design.params(root.theta[:width]), (covariance + covariance.T) / 2, scale, rows)
 
 
 def _dispersion(design: Design, study: Study, squares: float) -> float:

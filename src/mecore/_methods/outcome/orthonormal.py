@@ -10,8 +10,11 @@ def orthonormal(columns: Floats, mass: Floats) -> Floats:
     share = mass / mass.sum()
     centred = columns - columns[:, share.argmax(), None]
     centred -= (centred @ share)[:, None]
-    sd = np.sqrt(centred**2 @ share)
-    centred = centred[sd > 0] / sd[sd > 0, None]
-    values, vectors = np.linalg.eigh(centred * share @ centred.T)
-    whiten = vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11])
-    return np.vstack([np.ones(len(mass)), whiten.T @ centred])
+    return np.vstack([np.ones(len(mass)), whitening(centred * share @ centred.T).T @ centred])
+
+
+def whitening(covariance: Floats) -> Floats:
+    """From centred columns to uncorrelated ones of variance 1, without those that are redundant."""
+    sd = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    return vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11]) / sd[:, None]

@@ -84,6 +84,9 @@ class Joint:
         group = self.group.moved(part.error, whole, part.regression.study.units, self.workers)
         return replace(self, part=part, group=group)
 
+    def on(self, part: Part) -> Self:
+        return replace(self, part=part, group=self.group.with_error(part.error))
+
 
 @dataclass(frozen=True)
 class Sequential:
@@ -134,6 +137,10 @@ class Sequential:
             for j, group in enumerate(self.groups)
         )
         return replace(self, part=part, groups=groups)
+
+    def on(self, part: Part) -> Self:
+        groups = (group.with_error(part.error.only(j)) for j, group in enumerate(self.groups))
+        return replace(self, part=part, groups=tuple(groups))
 
     @property
     def _tabulated(self) -> bool:

@@ -1,6 +1,8 @@
 """RECS for any family, any terms and up to five error-prone covariates."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,26 +19,16 @@ from mecore._methods.recs.operators import Group, make_group, sample_scaling
 from mecore._methods.recs.penalty import best_alpha, explaining_failure
 from mecore._methods.recs.sizes import MOST_VARIABLES, Options, Sizes, resolve_sizes
 from mecore._study import Study
+from mecore._types import Column, Floats
 
 _NOTABLE_SKEWNESS = 0.25
 
 
 def fit_general(study: Study, options: Options, workers: Workers) -> Estimate:
-    if len(study.error_prone) > MOST_VARIABLES:
-        raise Inapplicable(
-            f"RECS corrects at most {MOST_VARIABLES} error-prone covariates, and errors has "
-            f"{len(study.error_prone)}. The methods 'calibration', 'reconstruction' and 'simex' "
-            "take any number, and so does 'corrected_score' in linear, Poisson and gamma models."
-        )
+    _check_count(study)
     start = start_by_inverse(study, workers)
-    for j, variable in enumerate(study.error_prone):
-        if start.domain.limits[j] is not None and (term := term_with_a_jump(study, j)):
-            warn(
-                f"The term {term!r} jumps as {variable.name!r} changes. No correction can follow a "
-                "jump exactly, so expect bias and a wide interval. A smooth term is corrected well."
-            )
     parts = start.parts(start.fitted.error)
-    sizes, alpha, corrections = _pose(start, parts, options, workers)
+    sizes, alpha, corrections = pose(start, parts, options, workers)
     with explaining_failure(study, start.design, start.theta, alpha):
         fit = finish_correction(start, parts, corrections, workers, costly=True)
     return Estimate(
@@ -48,10 +40,17 @@ def fit_general(study: Study, options: Options, workers: Workers) -> Estimate:
     )
 
 
-def _pose(
+def pose(
     start: Start, parts: list[Part], options: Options, workers: Workers
 ) -> tuple[Sizes, float, list[Correction]]:
     """Choose the basis, the form and the penalty."""
+    _check_count(study := start.study)
+    for j, variable in enumerate(study.error_prone):
+        if start.domain.limits[j] is not None and (term := term_with_a_jump(study, j)):
+            warn(
+                f"The term {term!r} jumps as {variable.name!r} changes. No correction can follow a "
+                "jump exactly, so expect bias and a wide interval. A smooth term is corrected well."
+            )
     error, size, count = start.fitted.error, start.study.units.size, len(start.readings)
     # Polynomials are global, so they would be drawn off by the bend at the edge of a domain.
     limited = not start.domain.is_everything
@@ -98,7 +97,9 @@ def _pose(
         )
     elif splines:
         _warn_if_skewed(start)
-    alpha = options.alpha or best_alpha(forms[0].gcv_criterion(start.theta))
+    alpha = options.alpha or best_alpha(
+        start.over_rows(forms[0], partial(Joint.gcv_criterion, theta=start.theta))
+    )
     return sizes, alpha, [replace(form, alpha=alpha) for form in forms]
 
 
@@ -110,18 +111,34 @@ def make_groups(
     scaling = sample_scaling(spread.mean, spread.covariance.diagonal(), units.size)
     scaling = Scaling(scaling.centre[variables], scaling.scale[variables])
     errors = [part.error if len(variables) > 1 else part.error.only(variables[0]) for part in parts]
-    readings, error_sd = [start.readings[j] for j in variables], start.error_sd[variables]
-    first = make_group(errors[0], readings, scaling, error_sd, sizes, units, workers)
+    total = partial(start.over_readings, variables, workers)
+    first = make_group(errors[0], total, scaling, start.error_sd[variables], sizes)
     return [first, *map(first.with_error, errors[1:])]
 
 
 def _warn_if_skewed(start: Start) -> None:
-    spread, weights = start.spread, start.study.units.weights
-    for j, (name, values) in enumerate(zip(start.fitted.error.names, start.readings, strict=True)):
-        third = np.average((values - spread.mean[j]) ** 3, weights=weights)
+    spread, count = start.spread, len(start.readings)
+
+    def cubes(columns: Sequence[Column], weights: Column | None) -> Floats:
+        pairs = zip(columns, spread.mean, strict=True)
+        return np.array(
+            [((x - mean) ** 3 * (1 if weights is None else weights)).sum() for x, mean in pairs]
+        )
+
+    thirds = start.over_readings(range(count), Workers(), cubes) / start.study.units.size
+    for j, (name, third) in enumerate(zip(start.fitted.error.names, thirds, strict=True)):
         if abs(skewness := third / spread.covariance[j, j] ** 1.5) > _NOTABLE_SKEWNESS:
             warn(
                 f"These errors need the polynomial basis, and {name!r} has skewness "
                 f"{skewness:.2f}. Expect a bias of a few percent that does not shrink with the "
                 "sample. A transform of the measurements that removes the skewness avoids it."
             )
+
+
+def _check_count(study: Study) -> None:
+    if len(study.error_prone) > MOST_VARIABLES:
+        raise Inapplicable(
+            f"RECS corrects at most {MOST_VARIABLES} error-prone covariates, and errors has "
+            f"{len(study.error_prone)}. The methods 'calibration', 'reconstruction' and 'simex' "
+            "take any number, and so does 'corrected_score' in linear, Poisson and gamma models."
+        )

@@ -1,8 +1,8 @@
 """Where the correction is fitted, and from which functions: the Hermite and the spline form."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from math import asinh, sinh
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from mecore import _kernels
-from mecore._inference.blocks import Block, Workers, block_size, blocks_of
+from mecore._inference.moments import OfReadings
 from mecore._kernels.arguments import HERMITE, SPLINE, Basis, Factor
 from mecore._measurement.laws import normal_rule
 from mecore._methods.recs.sizes import Sizes
@@ -122,19 +122,15 @@ def tensor(axes: Sequence[Floats]) -> Floats:
 
 def spline_grid(
     sizes: Sizes,
-    columns: Sequence[Column],
-    weights: Column | None,
+    total: Callable[[OfReadings], Floats],
     readings: Scaling,
     error_sd: Floats,
     axes: Scaling,
-    workers: Workers,
 ) -> Grid:
-    """For one or two variables."""
-    blocks, scales = blocks_of(len(columns[0]), block_size(1)), _SPLINE_SCALE * readings.scale
-    bases, places, masses = [], [], []
-    for j, (column, mean, scale) in enumerate(zip(columns, readings.centre, scales, strict=True)):
-        shared = (column, weights, mean, scale, _HISTOGRAM[-1], len(_HISTOGRAM))
-        mass = workers.sum(lambda b, s=shared: _kernels.columns.asinh_histogram(*s, *b), blocks)  # type: ignore[misc]
+    """For one or two variables. ``total`` sums a function over all rows."""
+    scales, bases, places, masses = _SPLINE_SCALE * readings.scale, [], [], []
+    for j, (mean, scale) in enumerate(zip(readings.centre, scales, strict=True)):
+        mass = total(partial(_fine_histogram, j, mean, scale))
         masses.append(mass / mass.sum())
         low, high = _lower_quantile(masses[-1]), -_lower_quantile(masses[-1][::-1])
         places.append(np.linspace(low, high, sizes.n_outer))
@@ -144,18 +140,12 @@ def spline_grid(
         on_axis = (mean - axes.centre[j]) / axes.scale[j], scale / axes.scale[j]
         bases.append(Basis(SPLINE, sizes.n_basis, *on_axis, *knots))
 
-    def of_block(block: Block) -> Floats:
+    def joint(columns: Sequence[Column], weights: Column | None) -> Floats:
         squeezed = zip(columns, readings.centre, scales, strict=True)
-        points = [
-            np.arcsinh((column[block.rows] - mean) / scale) for column, mean, scale in squeezed
-        ]
-        return _histogram(points, 1.0 if weights is None else weights[block.rows], places)
+        points = [np.arcsinh((column - mean) / scale) for column, mean, scale in squeezed]
+        return _histogram(points, 1.0 if weights is None else weights, places)
 
-    counts = (
-        _histogram([_HISTOGRAM], masses[0], places)
-        if len(bases) == 1
-        else workers.sum(of_block, blocks)
-    )
+    counts = _histogram([_HISTOGRAM], masses[0], places) if len(bases) == 1 else total(joint)
     node_weights = _smoothed(counts)
     per_axis = [b.centre + b.scale * np.sinh(place) for b, place in zip(bases, places, strict=True)]
     first, *second = map(_dense_values, bases, per_axis)
@@ -164,6 +154,15 @@ def spline_grid(
     penalty = (values * node_weights) @ values.T + _FLOOR / len(values) * np.eye(len(values))
     members = np.array(list(product(range(sizes.n_basis), repeat=len(bases))))
     return Grid(axes, tuple(bases), members, tensor(per_axis), node_weights, penalty, sizes.n_inner)
+
+
+def _fine_histogram(
+    j: int, mean: float, scale: float, columns: Sequence[Column], weights: Column | None
+) -> Floats:
+    grid = _HISTOGRAM[-1], len(_HISTOGRAM)
+    return _kernels.columns.asinh_histogram(
+        columns[j], weights, mean, scale, *grid, 0, len(columns[j])
+    )
 
 
 def _dense_values(basis: Basis, x: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The part of the correction that is free of the outcome model: operators and their ridge fits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from mecore import _kernels
 from mecore._inference.blocks import Block, Workers
-from mecore._inference.moments import mean_and_covariance
+from mecore._inference.moments import OfReadings, mean_and_covariance
 from mecore._kernels.arguments import Factor, Operators
 from mecore._measurement.joint import JointError, mixing_matrix
 from mecore._measurement.rules import Rule
@@ -157,19 +157,15 @@ class Group:
 
 def make_group(
     error: JointError,
-    readings: Sequence[Column],
+    total: Callable[[OfReadings], Floats],
     scaling: Scaling,
     error_sd: Floats,
     sizes: Sizes,
-    units: Units,
-    workers: Workers,
     axes: Scaling | None = None,
 ) -> Group:
     """``scaling`` has the mean and SD of the readings. It is also the default for ``axes``."""
     if sizes.basis == "spline":
-        grid = spline_grid(
-            sizes, readings, units.weights, scaling, error_sd, axes or scaling, workers
-        )
+        grid = spline_grid(sizes, total, scaling, error_sd, axes or scaling)
     else:
         grid = hermite_grid(sizes, scaling, axes or scaling)
     return Group(error, grid, _layout(error, grid, scaling), scaling)

@@ -14,7 +14,7 @@ from mecore._types import Floats
 # The quadrature runs at 14 Chebyshev points in each panel of width 2. Rows then read quintics
 # on pieces of width 1/4. Both steps are accurate to about 1e-10 for the logit and log links.
 _PANEL_WIDTH = 2.0
-_POINTS = (1 + chebyshev.chebpts1(14)) / 2
+POINTS = (1 + chebyshev.chebpts1(14)) / 2
 _PIECES = 8
 _MOST_PANELS = 64
 _MOST_BYTES = 2**27
@@ -39,13 +39,13 @@ class Tabulator:
         affordable = _MOST_BYTES // (count * _PIECES * n_basis * 6 * 4 * 8)
         low, width, panels = self._panels(theta, max(min(affordable, _MOST_PANELS), 1))
         direct_cost = self._n_rows * min(correction.run, 8)
-        if not affordable or 2 * count * panels * len(_POINTS) > direct_cost:
+        if not affordable or 2 * count * panels * len(POINTS) > direct_cost:
             return None
 
-        points = low + width * (np.arange(panels)[:, None] + _POINTS)
+        points = low + width * (np.arange(panels)[:, None] + POINTS)
         coefficients = np.empty((count, panels * _PIECES, n_basis, 6, 4))
         nodes_per_operator = points.size * n_outer * operators.inner_nodes.shape[1]
-        shared = (self._family, theta[-1], operators, correction.projection, points, _resampling())
+        shared = (self._family, theta[-1], operators, correction.projection, points, resampling())
         for _ in workers.map(
             lambda task: _kernels.tables.tabulate(*shared, coefficients, *task),
             blocks_of(count, ceil(_NODES_PER_TASK / nodes_per_operator)),
@@ -70,10 +70,10 @@ class Tabulator:
 
 
 @cache
-def _resampling() -> Floats:
+def resampling() -> Floats:
     """From values at a panel's points to each piece's quintic in t, for t from -1/2 to 1/2."""
-    degree = len(_POINTS) - 1
-    to_series = np.linalg.inv(chebyshev.chebvander(2 * _POINTS - 1, degree))
+    degree = len(POINTS) - 1
+    to_series = np.linalg.inv(chebyshev.chebvander(2 * POINTS - 1, degree))
     t = chebyshev.chebpts1(6) / 2
     within_panel = (np.arange(_PIECES)[:, None] + 0.5 + t) / _PIECES
     at_t = chebyshev.chebvander(2 * within_panel - 1, degree) @ to_series

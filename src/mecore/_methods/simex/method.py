@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from mecore._inference.blocks import Workers
-from mecore._inference.sandwich import FirstStage, covariance_of
+from mecore._inference.sandwich import FirstStage, Influences
 from mecore._inference.seeds import Seed, entropy_of
 from mecore._measurement.joint import JointError
 from mecore._measurement.reliability import likely_truths
@@ -123,7 +123,7 @@ class SIMEX(Method):
         essential = np.ones(len(study.names), bool) if design.user else prone
         params, weights = extrapolate(lambdas, curve, self.extrapolant, study.names, essential)
 
-        first_stage = None
+        first_stage = rows = None
         if (stage := start.fitted.stage) is not None:
             slopes = self._slopes(start, stage, entropy, workers)
             first_stage = stage, np.einsum("lj,jk,lkm->jm", weights, design.to_user, slopes)
@@ -142,7 +142,8 @@ class SIMEX(Method):
             )
             influence = breads[0] @ at_zero.row_scores[0]
             influence += (breads[1:] @ noisy.row_scores).sum(axis=0) / noisy.thetas.shape[1]
-            covariance = covariance_of(influence, units, first_stage)
+            rows = Influences.of(influence, np.eye(len(params)), first_stage)
+            covariance = rows.covariance(units)
         scale = _dispersion(
             start, _means(at_zero.squares, noisy.squares), lambdas, self.extrapolant
         )
@@ -155,7 +156,7 @@ class SIMEX(Method):
             (assumption,),
             Curve(lambdas, curve, self.extrapolant),
         )
-        return Estimate(self._name, params, covariance, scale, *known)
+        return Estimate(self._name, params, covariance, scale, rows, *known)
 
     def _redraws(self, study: Study) -> bool:
         by_default = self.misclassification == "auto" and not study.error_prone

@@ -7,6 +7,7 @@ from mecore._inference.equation import Equation
 from mecore._inference.sandwich import sandwich, score_gradient
 from mecore._measurement.joint import JointError
 from mecore._measurement.reliability import likely_truths
+from mecore._methods.base import Solution
 from mecore._methods.correction import Start
 from mecore._methods.latent import normal
 from mecore._methods.latent.fixed import FixedLaw
@@ -22,7 +23,7 @@ from mecore._types import Floats
 
 def fit_augmented(
     start: Start, law: FittedLaw, fixed: FixedLaw | None, keep_validated: bool, workers: Workers
-) -> tuple[Floats, Floats, float]:
+) -> Solution:
     """A validated ``law`` is that given the readings. Any other is combined with them here."""
     study, design = start.study, start.design
     rows, known = np.arange(study.units.n_rows), kept_truths(study, keep_validated)

@@ -29,7 +29,13 @@ from mecore._methods.substitution.fitting import (
     from_error_model,
     is_linear,
 )
-from mecore._methods.substitution.moments import Fuller, Given, check_fuller, signal_covariance
+from mecore._methods.substitution.moments import (
+    Fuller,
+    Given,
+    Moments,
+    check_fuller,
+    signal_covariance,
+)
 from mecore._study import Study
 from mecore._types import Floats
 from mecore.families import Binomial, Gaussian, _UserFamily
@@ -127,7 +133,7 @@ class Calibration(Method):
         return Estimate(self._name, *fit, options, reports, naive, tuple(assumptions))
 
     def _augmented(self, study: Study, workers: Workers) -> tuple[Start, FittedLaw]:
-        _refuse_differential(study)
+        refuse_differential(study)
         if self.controls or self.fuller:
             raise ValueError(
                 "controls and fuller do not apply with a fixed law or a misclassified covariate."
@@ -161,7 +167,7 @@ class Calibration(Method):
 
     def _substitution(self, study: Study, workers: Workers) -> Substitution:
         study.require_errors()
-        _refuse_differential(study)
+        refuse_differential(study)
         if self._regresses(study):
             return validated.by_regression(study, self.keep_validated)
         given = Given.of(conditioning_columns(study), study.units.weights, self._rows(study))
@@ -173,14 +179,7 @@ class Calibration(Method):
         def substitute(readings: Readings, change: Floats | None) -> tuple[Substitutes, Floats]:
             moments = given.weighted_by_counts(*readings)
             moments = moments if change is None else moments.shifted(change)
-            signal, mean = (
-                signal_covariance(moments, self.fuller, what),
-                given.design @ moments.mean,
-            )
-            total = signal + readings.noise
-            gain = signal / total if len(signal) == 1 else np.linalg.solve(total, signal[None])
-            values = mean + ((readings.values - mean)[:, :, None] * gain).sum(axis=1)
-            return Substitutes(values, signal - signal @ gain), moments.influence
+            return calibrated(given, readings, moments, self.fuller, what), moments.influence
 
         return from_error_model(study, substitute, self.keep_validated, not self.fuller, workers)
 
@@ -195,7 +194,17 @@ class Calibration(Method):
         return rows
 
 
-def _refuse_differential(study: Study) -> None:
+def calibrated(
+    given: Given, readings: Readings, moments: Moments, fuller: Fuller, what: str
+) -> Substitutes:
+    signal, mean = signal_covariance(moments, fuller, what), given.design @ moments.mean
+    total = signal + readings.noise
+    gain = signal / total if len(signal) == 1 else np.linalg.solve(total, signal[None])
+    values = mean + ((readings.values - mean)[:, :, None] * gain).sum(axis=1)
+    return Substitutes(values, signal - signal @ gain)
+
+
+def refuse_differential(study: Study) -> None:
     if names := study.differential():
         raise Inapplicable(
             f"The error in {names[0]!r} depends on the outcome, and calibration cannot correct "

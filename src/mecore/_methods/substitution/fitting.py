@@ -17,7 +17,7 @@ from mecore._measurement.laws import normal_rule
 from mecore._measurement.reliability import assess, likely_truths, spread_of
 from mecore._measurement.report import ErrorReport, describe
 from mecore._measurement.stage import fit_errors
-from mecore._methods.base import Estimate
+from mecore._methods.base import Estimate, Solution
 from mecore._methods.correction import columns_of
 from mecore._methods.naive import fit_naive
 from mecore._methods.outcome.design import standardise
@@ -25,7 +25,7 @@ from mecore._methods.outcome.equations import PlainEquation
 from mecore._methods.outcome.features import find_features
 from mecore._methods.outcome.likelihood import in_user_units, maximum_likelihood
 from mecore._methods.outcome.terms import Domain, degrees, domain_of
-from mecore._study import Study
+from mecore._study import Study, Units
 from mecore._types import Column, Floats
 
 _NODES_PER_VARIABLE = {1: 12, 2: 7, 3: 4}
@@ -55,6 +55,18 @@ class Readings(NamedTuple):
     counts: Floats
 
 
+def readings_under(
+    error: JointError, units: Units, truths: dict[str, Floats] | None, keep_validated: bool
+) -> Readings:
+    counts = np.zeros(units.n_rows)
+    for model in error.models:
+        counts += (1 if model.counts is None else model.counts) / len(error.models)
+    error = error.taking_truth() if keep_validated else error
+    return Readings(
+        np.array(error.readings(), dtype=np.float64).T, error.noise(units, truths), counts
+    )
+
+
 def from_error_model(
     study: Study,
     substitute: Callable[[Readings, Floats | None], tuple[Substitutes, Floats]],
@@ -71,16 +83,11 @@ def from_error_model(
     spread = spread_of(study, columns, workers)
     reports = describe(study, fitted, assess(study, fitted.error, columns, spread, refuse))
 
-    def readings_under(error: JointError) -> Readings:
+    def under(error: JointError) -> Readings:
         truths = likely_truths(error, units, columns, spread) if error.varies_with_truth else None
-        error = error.taking_truth() if keep_validated else error
-        noise = error.noise(units, truths)
-        counts = np.zeros(units.n_rows)
-        for model in fitted.error.models:
-            counts += (1 if model.counts is None else model.counts) / len(error.models)
-        return Readings(np.array(error.readings(), dtype=np.float64).T, noise, counts)
+        return readings_under(error, units, truths, keep_validated)
 
-    first = readings_under(fitted.error)
+    first = under(fitted.error)
     substitutes, influence = substitute(first, None)
     own = Parameters(np.zeros(len(influence)), np.eye(len(influence)), influence, None)
     estimate = np.concatenate([[], *(part.estimate for part in fitted.parts)])
@@ -91,7 +98,7 @@ def from_error_model(
         if same_error and not change.any():
             return substitutes
         with collecting_warnings():
-            readings = first if same_error else readings_under(fitted.error_at(of_error))
+            readings = first if same_error else under(fitted.error_at(of_error))
             return substitute(readings, change)[0]
 
     return Substitution(at, [*fitted.parts, own], reports)
@@ -99,7 +106,7 @@ def from_error_model(
 
 def fit_substitutes(
     study: Study, substitution: Substitution, workers: Workers
-) -> tuple[tuple[Floats, Floats, float], Estimate]:
+) -> tuple[Solution, Estimate]:
     """The coefficients, covariance and dispersion, and the naive fit."""
     naive = fit_naive(standardise(study, workers), study, workers)[2]
     substitutes = substitution.at(substitution.estimate)

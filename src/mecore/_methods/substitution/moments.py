@@ -33,6 +33,16 @@ class Moments(NamedTuple):
         return self._replace(mean=mean, signal=self.signal + lower + np.tril(lower, -1).T)
 
 
+class CountSums(NamedTuple):
+    """Over rows. All but the first are weighted by the number of readings too."""
+
+    size: float
+    counts: float
+    products: Floats  # of the design and the readings
+    noise: Floats
+    counted_noise: Floats
+
+
 @dataclass(frozen=True)
 class Given:
     """A constant and other columns, made orthonormal over the rows in which moments are taken."""
@@ -49,17 +59,36 @@ class Given:
 
     def weighted_by_counts(self, readings: Floats, noise: Floats, counts: Floats) -> Moments:
         """The analysis-of-variance estimates of Carroll, Ruppert and Stefanski (1995)."""
-        size, mass = self.weights.sum(), self.weights * counts
-        total = mass.sum()
-        freedom = total - mass @ counts / total
-        centre = mass @ readings / total
-        spread = readings - centre
-        cross = self.design[:, 1:].T * mass @ spread / freedom
-        slopes = cross * (size - 1) / size
-        covariance = spread.T * mass @ spread / freedom - cross.T @ slopes
-        average = _sum_of(noise, mass * (1 - counts / total)) / freedom
-        mean = np.vstack([centre, slopes])
-        return self._moments(readings, noise, mean, covariance, average, counts * size / total)
+        origin = readings[self.used.argmax()]
+        return self.from_sums(
+            self.count_sums(readings, noise, counts, origin), readings, noise, counts, origin
+        )
+
+    def count_sums(
+        self, readings: Floats, noise: Floats, counts: Floats, origin: Floats
+    ) -> CountSums:
+        mass, columns = self.weights * counts, np.hstack([self.design, readings - origin])
+        noises = _sum_of(noise, mass), _sum_of(noise, mass * counts)
+        return CountSums(
+            self.weights.sum(), float(mass @ counts), columns.T * mass @ columns, *noises
+        )
+
+    def from_sums(
+        self, sums: CountSums, readings: Floats, noise: Floats, counts: Floats, origin: Floats
+    ) -> Moments:
+        """The sums may cover more rows than these, whose influences it gives."""
+        size, total, k = sums.size, sums.products[0, 0], self.design.shape[1]
+        freedom, centre = total - sums.counts / total, sums.products[0, k:] / total
+        products = (sums.products[1:, k:] - np.outer(sums.products[0, 1:], centre)) / freedom
+        slopes = products[: k - 1] * (size - 1) / size
+        covariance = products[k - 1 :] - products[: k - 1].T @ slopes
+        average, mean = (
+            (sums.noise - sums.counted_noise / total) / freedom,
+            np.vstack([origin + centre, slopes]),
+        )
+        return self._moments(
+            readings, noise, mean, covariance, average, counts * size / total, size
+        )
 
     def by_least_squares(self, readings: Floats, noise: Floats) -> Moments:
         size = self.weights.sum()
@@ -70,7 +99,9 @@ class Given:
         leverage = (self.design**2).sum(axis=1) / size
         average = _sum_of(noise, self.weights * (1 - leverage)) / freedom
         covariance = residuals.T * self.weights @ residuals / freedom
-        return self._moments(readings, noise, mean, covariance, average, np.ones(len(readings)))
+        return self._moments(
+            readings, noise, mean, covariance, average, np.ones(len(readings)), size
+        )
 
     def _moments(
         self,
@@ -80,8 +111,9 @@ class Given:
         covariance: Floats,
         average: Floats,
         emphasis: Floats,
+        size: float,
     ) -> Moments:
-        size, (a, b) = self.weights.sum(), np.tril_indices(len(covariance))
+        a, b = np.tril_indices(len(covariance))
         spread, explained = (readings - mean[0]).T, (self.design[:, 1:] @ mean[1:]).T
         residuals, signal = emphasis * spread - explained, covariance - average
         on_mean = (self.design.T[:, None] * residuals).reshape(mean.size, -1)

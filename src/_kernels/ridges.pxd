@@ -1,0 +1,161 @@
+# One operator's part in RECS: the images of the basis, their ridge fit, and its table.
+
+from scipy.linalg.cython_lapack cimport dpotrf
+
+from mecore._kernels.bases cimport Basis, evaluate_basis
+from mecore._kernels.quadrature cimport Operators, node_errors
+from mecore._kernels.vector cimport (
+    dot, quad, quad_fill, quad_fma, quad_load, quad_store, whole_quads,
+)
+
+
+cdef struct Panels:
+    # The quadrature runs at ``n_points`` in each. ``resampling[piece, power]`` takes those values
+    # to a coefficient of one of its narrow pieces.
+    Py_ssize_t count, n_points, pieces
+    const double* points
+    const double* resampling
+
+
+cdef inline void add_images(
+    const Basis* basis, const Operators* operators, Py_ssize_t g, double* work, double* out
+) noexcept nogil:
+    """``work`` has room for ``basis.active + 2`` rows of outer nodes."""
+    cdef Py_ssize_t n_outer = operators.n_outer, n_inner = operators.n_inner, inner, a, k
+    cdef const double* sd = operators.sd + g * n_outer
+    cdef int* first = <int*>(work + n_outer)
+    cdef double* values = work + 2 * n_outer
+    cdef double node, weight
+    for inner in range(n_inner):
+        node = operators.inner_nodes[operators.rule[g] * n_inner + inner]
+        weight = operators.inner_weights[operators.rule[g] * n_inner + inner]
+        for k in range(n_outer):
+            work[k] = operators.outer[k] + sd[k] * node
+        evaluate_basis(basis, work, n_outer, first, values)
+        if basis.active == basis.size:
+            for k in range(basis.size * n_outer):
+                out[k] += weight * values[k]
+        else:
+            for k in range(n_outer):
+                for a in range(basis.active):
+                    out[(first[k] + a) * n_outer + k] += weight * values[a * n_outer + k]
+
+
+cdef inline bint project(
+    const double* images,
+    const double* weights,
+    int size,
+    Py_ssize_t n_outer,
+    double* factor,  # IN: the penalty
+    double* out,
+) noexcept nogil:
+    """(B Q B' + penalty)^-1 B Q, with Q = diag(weights). False unless that is positive definite."""
+    cdef Py_ssize_t m, j, k
+    cdef int failed = 0
+    for m in range(size):
+        for k in range(n_outer):
+            out[m * n_outer + k] = images[m * n_outer + k] * weights[k]
+        for j in range(m + 1):
+            factor[m * size + j] += dot(out + m * n_outer, images + j * n_outer, n_outer)
+    # Fortran's upper triangle is our lower one.
+    dpotrf(b"U", &size, factor, &size, &failed)
+    if not failed:
+        substitute(factor, size, n_outer, out)
+    return not failed
+
+
+cdef inline void substitute(
+    const double* lower, Py_ssize_t size, Py_ssize_t n, double* rows
+) noexcept nogil:
+    """Solve L L' X = rows in place. LAPACK's dpotrs would wake BLAS threads for every row."""
+    cdef Py_ssize_t m, j
+    for m in range(size):
+        for j in range(m):
+            subtract_multiple(lower[m * size + j], rows + j * n, n, rows + m * n)
+        divide(lower[m * size + m], n, rows + m * n)
+    for m in range(size - 1, -1, -1):
+        for j in range(m + 1, size):
+            subtract_multiple(lower[j * size + m], rows + j * n, n, rows + m * n)
+        divide(lower[m * size + m], n, rows + m * n)
+
+
+cdef inline void subtract_multiple(
+    double factor, const double* row, Py_ssize_t n, double* out
+) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(n):
+        out[k] -= factor * row[k]
+
+
+cdef inline void divide(double divisor, Py_ssize_t n, double* out) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef double inverse = 1 / divisor
+    for k in range(n):
+        out[k] *= inverse
+
+
+cdef inline void fill_table(
+    const Operators* operators,
+    Py_ssize_t g,
+    int family,
+    double beta,
+    const double* projection,
+    Py_ssize_t size,
+    Panels panels,
+    double* work,  # for ``node_errors``, with its errors in the next
+    double* errors,
+    double* values,  # a quad for each function and point
+    double* out,
+) noexcept nogil:
+    cdef Py_ssize_t n_outer = operators.n_outer, n_points = panels.n_points
+    cdef Py_ssize_t padded = whole_quads(n_outer), panel, point, m, moment, piece
+    cdef double eta
+    for panel in range(panels.count):
+        for point in range(n_points):
+            eta = panels.points[panel * n_points + point]
+            node_errors(operators, g, family, eta, beta, work, errors)
+            for m in range(size):
+                for moment in range(4):
+                    values[(m * n_points + point) * 4 + moment] = dot(
+                        projection + m * n_outer, errors + moment * padded, n_outer
+                    )
+        for piece in range(panels.pieces):
+            for m in range(size):
+                resample(
+                    panels.resampling + piece * 6 * n_points,
+                    values + m * n_points * 4,
+                    n_points,
+                    out + ((panel * panels.pieces + piece) * size + m) * 24,
+                )
+
+
+cdef inline void resample(
+    const double* matrix, const double* values, Py_ssize_t n_points, double* quintic_out
+) noexcept nogil:
+    cdef quad[6] total
+    cdef quad value
+    cdef Py_ssize_t power, point
+    for power in range(6):
+        total[power] = quad_fill(0)
+    for point in range(n_points):
+        value = quad_load(values + 4 * point)
+        for power in range(6):
+            total[power] = quad_fma(
+                quad_fill(matrix[power * n_points + point]), value, total[power]
+            )
+    for power in range(6):
+        quad_store(quintic_out + 4 * power, total[power])
+
+
+cdef inline void add_energies(
+    double* delta, const double* frame, Py_ssize_t size, Py_ssize_t n, double weight, double* out
+) noexcept nogil:
+    # The rest is found by removing each part, as a difference of squares would cancel badly.
+    cdef Py_ssize_t m, k
+    cdef double along
+    for m in range(size):
+        along = dot(frame + m * n, delta, n)
+        out[m] += weight * along * along
+        for k in range(n):
+            delta[k] -= along * frame[m * n + k]
+    out[size] += weight * dot(delta, delta, n)

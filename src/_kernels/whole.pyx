@@ -1,0 +1,358 @@
+"""Whole fits without the GIL: a canonical GLM with an intercept and one error of constant variance.
+
+Only the plain case is finished here. A fit that meets anything doubtful is marked as failed, and
+is left to the general path, which can follow a root with care and say what is wrong.
+"""
+
+import numpy as np
+
+from libc.math cimport fabs, log, sqrt
+from libc.string cimport memcpy, memset
+from scipy.linalg.cython_lapack cimport dpotrf
+
+from mecore._kernels.families cimport BINOMIAL, GAUSSIAN, POISSON
+from mecore._kernels.hermite cimport (
+    Hermite, cross_validate, new, read_hermite, set_error, set_penalty, set_table,
+)
+from mecore._kernels.inputs cimport allocate, read_column, require
+from mecore._kernels.passes cimport Pass, Tile, run_pass
+from mecore._kernels.ridges cimport substitute
+from mecore._kernels.tiles cimport TILE, Column, Rows, load_optional
+from mecore._kernels.vector cimport dot
+
+from mecore._kernels.arguments import WholeFits
+
+
+cdef class _Fitter:
+    cdef:
+        list arena
+        Rows rows
+        Pass work
+        Hermite hermite
+        Py_ssize_t n, p
+        bint by_recs, usable
+        double unit, squares, low, high
+        # The standardised columns, then the offset, the outcome and the trials.
+        double* data
+        double* centre
+        double* scale
+        double* metric
+        double* factor
+        double* start
+        double* theta
+        double* step
+        double* gradient
+        double* eta
+        double* loads
+        double* row_scores
+
+    def __init__(self, int family, columns, outcome, trials, offset, rules):
+        cdef Py_ssize_t n = len(outcome), p = len(columns) + 2, j
+        require(family <= POISSON and n > p, "the family or the rows")
+        self.arena, self.n, self.p, self.by_recs = [], n, p, rules is not None
+        self.data = new(self.arena, (p + 3) * n)
+        self.centre = new(self.arena, p * (3 * p + 9))
+        self.scale, self.start = self.centre + p, self.centre + 2 * p
+        self.theta, self.step = self.centre + 3 * p, self.centre + 4 * p
+        self.gradient, self.metric = self.centre + 5 * p, self.centre + 9 * p
+        self.factor = self.metric + p * p
+        self.eta, self.loads = new(self.arena, n), new(self.arena, 2 * n)
+        self.row_scores = new(self.arena, p * n)
+        self.work = Pass(
+            <Tile*>allocate(self.arena, 1, sizeof(Tile)), new(self.arena, p * TILE), NULL, 0,
+            self.centre + 6 * p, self.factor + p * p, self.row_scores,
+        )
+        cdef Column* own = <Column*>allocate(self.arena, p, sizeof(Column))
+        cdef double* zeros = self.centre + 7 * p
+        for j in range(p):
+            own[j], zeros[j], zeros[p + j] = self.column(j), 0, 1
+        cdef Column absent = Column(NULL, 0, False)
+        self.rows = Rows(
+            family, 0, p, own, zeros, zeros + p,
+            self.column(p + 1), self.column(p + 2), absent, self.column(p), absent, absent,
+        )
+        for j, array in enumerate((None, *columns, None, offset, outcome, trials)):
+            self.load(read_column(array, 0, n), j, j != p)
+        if self.by_recs:
+            self.hermite = read_hermite(rules, n, self.arena)
+
+    cdef Column column(self, Py_ssize_t j) noexcept nogil:
+        return Column(<const char*>(self.data + j * self.n), sizeof(double), False)
+
+    cdef void load(self, Column column, Py_ssize_t j, double default) noexcept nogil:
+        cdef Py_ssize_t tile, n
+        cdef double[TILE] values
+        for tile in range((self.n + TILE - 1) // TILE):
+            n = min(TILE, self.n - tile * TILE)
+            load_optional(&column, tile * TILE, n, default, values)
+            memcpy(self.data + j * self.n + tile * TILE, values, n * sizeof(double))
+
+    cdef bint standardise(self, Py_ssize_t j) noexcept nogil:
+        """And find the column's row of the metric."""
+        cdef double* values = self.data + j * self.n
+        cdef double mean, first = values[0], inverse
+        cdef Py_ssize_t i, k
+        for i in range(self.n):
+            values[i] -= first
+        mean = dot(values, self.data, self.n) / self.n
+        for i in range(self.n):
+            values[i] -= mean
+        self.centre[j], self.scale[j] = first + mean, sqrt(dot(values, values, self.n) / self.n)
+        inverse = 1 / self.scale[j]
+        for i in range(self.n):
+            values[i] *= inverse
+        for k in range(j + 1):
+            self.metric[j * self.p + k] = dot(values, self.data + k * self.n, self.n) / self.n
+            self.metric[k * self.p + j] = self.metric[j * self.p + k]
+        return 1e-50 < self.scale[j] < 1e50
+
+    cdef void prepare(self) noexcept nogil:
+        """What all fits share."""
+        cdef const double* ones = self.data
+        cdef const double* offset = self.data + self.p * self.n
+        cdef const double* y = offset + self.n
+        cdef double mean = dot(y, ones, self.n) / self.n, shift = dot(offset, ones, self.n) / self.n
+        cdef Py_ssize_t i, j
+        self.centre[0], self.scale[0], self.metric[0], self.unit, self.usable = 0, 1, 1, 1, True
+        for j in range(1, self.p - 1):
+            self.usable &= self.standardise(j)
+        memset(self.start, 0, self.p * sizeof(double))
+        if self.rows.family == GAUSSIAN:
+            self.start[0] = mean - shift
+            for i in range(self.n):
+                self.eta[i] = y[i] - offset[i] - self.start[0]
+            self.unit = sqrt(dot(self.eta, self.eta, self.n) / self.n)
+            self.usable &= self.unit > 1e-6 * fabs(mean)
+        elif self.rows.family == BINOMIAL:
+            self.start[0] = log(mean / (dot(y + self.n, ones, self.n) / self.n - mean)) - shift
+        else:
+            self.start[0] = log(mean) - shift
+
+    cdef bint factorise(self, const double* matrix) noexcept nogil:
+        cdef int size = self.p, failed = 0
+        memcpy(self.factor, matrix, self.p * self.p * sizeof(double))
+        dpotrf(b"U", &size, self.factor, &size, &failed)
+        return not failed
+
+    cdef void predict(self) noexcept nogil:
+        """The exact part of the linear predictor, and its range."""
+        cdef Py_ssize_t i, j
+        cdef double low = 1e300, high = -1e300, coefficient
+        cdef double* eta = self.eta
+        memcpy(eta, self.data + self.p * self.n, self.n * sizeof(double))
+        for j in range(self.p - 1):
+            coefficient = self.theta[j]
+            for i in range(self.n):
+                eta[i] += coefficient * self.data[j * self.n + i]
+        for i in range(self.n):
+            low, high = min(low, eta[i]), max(high, eta[i])
+        self.low, self.high = low, high
+
+    cdef void evaluate(self) noexcept nogil:
+        cdef double beta = self.theta[self.p - 1]
+        if self.work.correction != NULL:
+            self.predict()
+            set_table(&self.hermite, self.rows.family, beta, self.low, self.high, self.n)
+        memset(self.work.score, 0, self.p * sizeof(double))
+        memset(self.work.jacobian, 0, self.p * self.p * sizeof(double))
+        self.squares = run_pass(&self.rows, self.theta, 0, self.n, self.work)
+
+    cdef double newton(self) noexcept nogil:
+        """The length of the next step, which is huge unless the Jacobian is positive definite."""
+        cdef double square = 0
+        cdef Py_ssize_t j
+        self.evaluate()
+        if not self.factorise(self.work.jacobian):
+            return 1e300
+        memcpy(self.step, self.work.score, self.p * sizeof(double))
+        substitute(self.factor, self.p, 1, self.step)
+        for j in range(self.p):
+            square += self.step[j] * dot(self.metric + j * self.p, self.step, self.p)
+        return sqrt(fabs(square)) / self.unit
+
+    cdef bint converge(self, double allowed, double contraction) noexcept nogil:
+        """It leaves the last step untaken, so that the sums and the row scores are at ``theta``."""
+        cdef double length
+        cdef Py_ssize_t j
+        for _ in range(25):
+            length = self.newton()
+            if length < 1e-7:
+                return True
+            if not length < allowed:
+                return False
+            allowed = contraction * length
+            for j in range(self.p):
+                self.theta[j] += self.step[j]
+        return False
+
+    cdef bint correct_for(self, double variance, double alpha) noexcept nogil:
+        if not self.by_recs:
+            self.work.variance = variance
+            return True
+        self.work.correction = &self.hermite.correction
+        set_error(&self.hermite, sqrt(variance))
+        return not alpha or set_penalty(&self.hermite, alpha)
+
+    cdef double choose_penalty(self) noexcept nogil:
+        cdef const double* trials = self.data + (self.p + 2) * self.n
+        cdef Py_ssize_t i, j
+        self.predict()
+        for i in range(self.n):
+            self.loads[i], self.loads[self.n + i] = 0, trials[i] * trials[i]
+        for j in range(self.p - 1):
+            for i in range(self.n):
+                self.loads[i] += self.data[j * self.n + i] ** 2 * self.loads[self.n + i]
+        return cross_validate(
+            &self.hermite, self.rows.family, self.theta[self.p - 1], self.eta, self.loads, self.n,
+            self.low, self.high,
+        )
+
+    cdef void calibrate(self, double variance) noexcept nogil:
+        """Move to about the calibrated fit, which is nearer the root than the naive one is."""
+        cdef Py_ssize_t last = self.p - 1, j
+        cdef double* column = self.step
+        self.factorise(self.metric)
+        memset(column, 0, self.p * sizeof(double))
+        column[last] = 1
+        substitute(self.factor, self.p, 1, column)
+        cdef double gain = variance * self.theta[last] / (1 - variance * column[last])
+        # A long jump might land on another root. From the naive fit the first step would fail.
+        for j in range(self.p if fabs(gain) * sqrt(column[last]) < self.unit else 0):
+            self.theta[j] += gain * column[j]
+
+    cdef bint add_first_stage(
+        self, double variance, double alpha, const double* influence, double to_standard
+    ) noexcept nogil:
+        """It overwrites the Jacobian, but not its factor."""
+        cdef double change = 1e-6 * variance, squares = self.squares, slope
+        cdef Py_ssize_t i, j
+        memcpy(self.gradient, self.work.score, self.p * sizeof(double))
+        if not self.correct_for(variance + change, alpha):
+            return False
+        self.work.row_scores = NULL
+        self.evaluate()
+        self.work.row_scores, self.squares = self.row_scores, squares
+        for j in range(self.p):
+            slope = (self.work.score[j] - self.gradient[j]) / change * to_standard
+            for i in range(self.n):
+                self.row_scores[j * self.n + i] += slope * influence[i]
+        return True
+
+    cdef bint finish(self, double* params_out, double* covariance_out) noexcept nogil:
+        """The last step and the sandwich, in the user's units."""
+        cdef Py_ssize_t p = self.p, j, k
+        cdef double total = 0
+        for j in range(p):
+            self.theta[j] += self.step[j]
+            params_out[j] = self.theta[j]
+            for k in range(j + 1):
+                covariance_out[j * p + k] = covariance_out[k * p + j] = dot(
+                    self.row_scores + j * self.n, self.row_scores + k * self.n, self.n
+                )
+        self.to_user(params_out, 1)
+        for _ in range(2):
+            substitute(self.factor, p, p, covariance_out)
+            self.to_user(covariance_out, p)
+            for j in range(p):
+                for k in range(j):
+                    covariance_out[j * p + k], covariance_out[k * p + j] = (
+                        covariance_out[k * p + j], covariance_out[j * p + k]
+                    )
+        for j in range(p):
+            total += covariance_out[j * p + j]
+            for k in range(j):
+                covariance_out[k * p + j] = covariance_out[j * p + k]
+            # A pivot that has collapsed belongs to a coefficient on its way to infinity.
+            if not self.factor[j * p + j] ** 2 > 1e-8 * self.n:
+                return False
+        return total < 1e300 and (self.rows.family != GAUSSIAN or self.squares > 0)
+
+    cdef void to_user(self, double* rows, Py_ssize_t width) noexcept nogil:
+        cdef Py_ssize_t j, k
+        for j in range(1, self.p):
+            for k in range(width):
+                rows[j * width + k] /= self.scale[j]
+                rows[k] -= self.centre[j] * rows[j * width + k]
+
+    cdef bint fit(
+        self,
+        double variance,
+        const double* influence,
+        double* alpha,
+        double* params,
+        double* covariances,
+        double* squares,
+        double* spreads,
+    ) noexcept nogil:
+        cdef Py_ssize_t p = self.p, last = p - 1, j
+        if not (self.usable and self.standardise(last) and self.factorise(self.metric)):
+            return False
+        for j in range(p):
+            if not self.factor[j * p + j] > 1e-4:
+                return False
+        spreads[0] = self.scale[last] ** 2
+        spreads[1] = spreads[0] * self.factor[p * p - 1] ** 2
+        if not 0 < variance <= 0.8 * spreads[1]:
+            return False
+        memcpy(self.theta, self.start, p * sizeof(double))
+        self.work.correction, self.work.variance = NULL, 0
+        if not (self.converge(4, 2) and self.finish(params, covariances)):
+            return False
+        squares[0] = self.squares
+
+        variance /= spreads[0]
+        if not self.correct_for(variance, alpha[0]):
+            return False
+        if self.by_recs and not alpha[0]:
+            alpha[0] = self.choose_penalty()
+            if not (alpha[0] and set_penalty(&self.hermite, alpha[0])):
+                return False
+        self.calibrate(variance)
+        if not self.converge(0.5 if self.by_recs else 2, 0.75):
+            return False
+        squares[1] = self.squares
+        if influence != NULL:
+            if not self.add_first_stage(variance, alpha[0], influence, 1 / spreads[0]):
+                return False
+        return self.finish(params + p, covariances + p * p)
+
+
+def fit_each(
+    int family, columns, outcome, trials, offset, readings, variances, influences, rules
+):
+    """A fit for each of ``readings``, beside an intercept and ``columns``, which come first.
+
+    ``variances`` are those of their errors. If they are estimates, ``influences`` has each row's
+    part in them, with a row for each fit. ``rules`` is for RECS, or None for the exact score.
+    """
+    cdef _Fitter fitter = _Fitter(family, columns, outcome, trials, offset, rules)
+    cdef Py_ssize_t count = len(readings), p = fitter.p, k
+    cdef const double[::1] variance = variances
+    cdef const double[:, ::1] influence = influences
+    cdef bint estimated = influences is not None
+    require(0 < count == variance.shape[0], "the variances")
+    require(rules is not None or family != BINOMIAL, "the rules")
+    require(not estimated or influences.shape == (count, fitter.n), "the influences")
+    cdef Column* each = <Column*>allocate(fitter.arena, count, sizeof(Column))
+    for k in range(count):
+        require(readings[k] is not None, "the readings")
+        each[k] = read_column(readings[k], 0, fitter.n)
+    result = WholeFits(
+        np.zeros(count, bool), np.empty((count, 2, p)), np.empty((count, 2, p, p)),
+        np.empty((count, 2)), np.full(count, 0.0 if rules is None else rules.alpha),
+        np.empty((count, 2)),
+    )
+    cdef unsigned char[::1] succeeded = result.succeeded.view(np.uint8)
+    cdef double[:, :, ::1] params = result.params
+    cdef double[:, :, :, ::1] covariances = result.covariances
+    cdef double[:, ::1] squares = result.squares, spreads = result.spreads
+    cdef double[::1] alphas = result.alphas
+    with nogil:
+        fitter.prepare()
+        for k in range(count):
+            fitter.load(each[k], p - 1, 0)
+            succeeded[k] = fitter.fit(
+                variance[k], &influence[k, 0] if estimated else NULL, &alphas[k], &params[k, 0, 0],
+                &covariances[k, 0, 0, 0], &squares[k, 0], &spreads[k, 0],
+            )
+    return result

@@ -1,0 +1,192 @@
+"""Regression calibration from sums over the partitions."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mecore._distributed.corrections import GlobalStart, moments_of
+from mecore._distributed.equations import Nuisance
+from mecore._distributed.first_stage import Stage
+from mecore._distributed.partitions import Rows
+from mecore._distributed.studies import design_on, error_on
+from mecore._exceptions import Inapplicable
+from mecore._inference.equation import Equation
+from mecore._methods.correction import columns_of
+from mecore._methods.outcome.equations import PlainEquation
+from mecore._methods.outcome.orthonormal import whitening
+from mecore._methods.outcome.terms import conditioning_columns, exact_columns
+from mecore._methods.substitution import Calibration, validated
+from mecore._methods.substitution.calibration import calibrated
+from mecore._methods.substitution.fitting import Readings, Substitutes, readings_under
+from mecore._methods.substitution.moments import CountSums, Given, Moments
+from mecore._study import Study
+from mecore._types import Column, Floats
+
+_STEP = 1e-5
+
+
+def calibration_of(
+    method: Calibration, start: GlobalStart, stage: Stage, regresses: bool
+) -> Nuisance:
+    linear = start.features is not None and start.features.linear
+    if (
+        not linear
+        or method.controls
+        or method.law != "normal"
+        or start.fitted.error.varies_with_truth
+    ):
+        raise Inapplicable(
+            "On Dask, calibration needs linear terms and error variances that are free of the true "
+            "values, and takes no controls or law. Use method='recs'."
+        )
+    design = start.design
+
+    def equation(values: Floats, study: Study) -> Equation:
+        return PlainEquation(design_on(design, study, columns_of(study, list(values.T))))
+
+    return (
+        _by_regression(method, start, equation)
+        if regresses
+        else _by_error_model(method, start, stage, equation)
+    )
+
+
+def _basis(
+    start: GlobalStart, columns: Callable[[Study], list[Column]]
+) -> Callable[[list[Column]], Floats]:
+    """From such columns to ones and a basis for them that is orthonormal over all partitions."""
+    mean, covariance, _ = moments_of(
+        start.template,
+        start.partitions,
+        lambda study: [np.ones(study.units.n_rows), *columns(study)],
+    )
+    matrix = whitening(covariance[1:, 1:])
+    return lambda given: np.insert(
+        (np.array(given, np.float64).reshape(len(mean) - 1, -1).T - mean[1:]) @ matrix, 0, 1, axis=1
+    )
+
+
+def _by_error_model(
+    method: Calibration,
+    start: GlobalStart,
+    stage: Stage,
+    equation: Callable[[Floats, Study], Equation],
+) -> Nuisance:
+    template, origin, size = start.template, start.spread.mean, len(stage.estimate)
+
+    def columns(study: Study) -> list[Column]:
+        return [np.ones(study.units.n_rows), *conditioning_columns(study)]
+
+    basis = _basis(start, columns)
+
+    def inputs(parameters: Floats, study: Study) -> tuple[Given, Readings]:
+        error = error_on(stage.fitted.error_at(parameters), study)
+        given = Given(
+            basis(columns(study)), study.units.every_weight, np.ones(study.units.n_rows, bool)
+        )
+        return given, readings_under(error, study.units, None, method.keep_validated)
+
+    def totals(parameters: Floats) -> CountSums:
+        def of_rows(rows: Rows) -> CountSums:
+            given, readings = inputs(parameters, template.study_of(rows))
+            return given.count_sums(*readings, origin)
+
+        return CountSums(*start.partitions.sum(of_rows))
+
+    # The sums follow the error model, so they are taken wherever the differences will need them.
+    moves = [np.zeros(size), *np.diag(stage.steps), *-np.diag(stage.steps)]
+    sums = {(stage.estimate + move).tobytes(): totals(stage.estimate + move) for move in moves}
+    what = f"{list(template.study.terms.truth_names)}, given the exact covariates,"
+
+    def moments(parameters: Floats, study: Study) -> tuple[Given, Readings, Moments]:
+        given, readings = inputs(parameters[:size], study)
+        return (
+            given,
+            readings,
+            given.from_sums(sums[parameters[:size].tobytes()], *readings, origin),
+        )
+
+    def equation_at(parameters: Floats, study: Study) -> Equation:
+        given, readings, found = moments(parameters, study)
+        return equation(
+            calibrated(
+                given, readings, found.shifted(parameters[size:]), method.fuller, what
+            ).values,
+            study,
+        )
+
+    def influences(study: Study) -> Floats:
+        return np.vstack([stage.influences(study), moments(stage.estimate, study)[2].influence])
+
+    given, readings, found = moments(stage.estimate, template.study)
+    calibrated(given, readings, found, method.fuller, what)  # any refusal or warning belongs here
+    sd = np.sqrt(start.spread.covariance.diagonal())
+    steps = np.append(np.tile(sd, len(found.mean)), np.outer(sd, sd)[np.tril_indices(len(sd))])
+    external = np.pad(stage.external, [(0, len(steps)), (0, 0)])
+    return Nuisance(
+        np.append(stage.estimate, 0 * steps),
+        np.append(stage.steps, _STEP * steps),
+        influences,
+        external,
+        equation_at,
+    )
+
+
+def _by_regression(
+    method: Calibration, start: GlobalStart, equation: Callable[[Floats, Study], Equation]
+) -> Nuisance:
+    template, example = start.template, start.study
+
+    def columns(study: Study) -> list[Column]:
+        return [*exact_columns(study), *(variable.main.mean for variable in study.error_prone)]
+
+    basis = _basis(start, columns)
+
+    def inputs(study: Study) -> tuple[Floats, Floats, Floats]:
+        """The design, the true values, and 1 in the validated rows."""
+        pooled = validated.pool(replace(study, external_design=None))
+        return basis(columns(study)), pooled.truths, pooled.inverse_selection
+
+    def sums(rows: Rows) -> Floats:
+        design, truths, known = inputs(study := template.study_of(rows))
+        return design.T * (known * study.units.every_weight) @ np.hstack([design, truths])
+
+    pooled, n_rows = validated.pool(example), example.units.n_rows
+    own = np.array(columns(example), np.float64)
+    outer = np.tile(own[:, :1], len(pooled.truths) - n_rows)
+    outer[np.ptp(own, axis=1) > 0] = pooled.predictors[n_rows:].T
+    other = basis(list(outer)), pooled.truths[n_rows:], pooled.inverse_selection[n_rows:]
+    total = start.partitions.sum(sums) + other[0].T * other[2] @ np.hstack(other[:2])
+    if np.linalg.cond(gram := total[:, : len(total)]) > 1e12:
+        raise ValueError(
+            "In the validated rows a column is constant or follows from the others. Use "
+            "Calibration(source='error_model')."
+        )
+    inverse = np.linalg.inv(gram)
+    coef = inverse @ total[:, len(total) :]
+
+    def influences(design: Floats, truths: Floats, known: Floats) -> Floats:
+        return ((inverse @ design.T)[:, None] * (truths - design @ coef).T * known).reshape(
+            coef.size, len(known)
+        )
+
+    def equation_at(parameters: Floats, study: Study) -> Equation:
+        values = Substitutes(
+            basis(columns(study)) @ parameters.reshape(coef.shape), np.zeros((1, 1, 1))
+        )
+        return equation(
+            validated.with_truths(
+                values, validated.kept_truths(study, method.keep_validated)
+            ).values,
+            study,
+        )
+
+    steps = _STEP * np.tile(np.abs(coef[1:]).max(axis=0), len(coef))
+    return Nuisance(
+        coef.ravel(),
+        steps,
+        lambda study: influences(*inputs(study)),
+        influences(*other),
+        equation_at,
+    )

@@ -1,0 +1,255 @@
+"""`fit` for a Dask DataFrame."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mecore._distributed.calibration import calibration_of
+from mecore._distributed.census import take_census
+from mecore._distributed.corrections import GlobalStart, corrected, moments_of, nuisance_of, part_of
+from mecore._distributed.equations import Nuisance, Remote
+from mecore._distributed.first_stage import Stage
+from mecore._distributed.partitions import Columns, Partitions, Rows
+from mecore._distributed.states import global_states
+from mecore._distributed.studies import Template, design_on, error_on
+from mecore._exceptions import ConvergenceError, Inapplicable, collecting_warnings
+from mecore._frontends.assembly import Request, assemble
+from mecore._frontends.entries import check_errors, split_entries
+from mecore._frontends.formula import FormulaModel
+from mecore._frontends.formula_terms import transform_states
+from mecore._frontends.prediction import NewRows
+from mecore._inference.blocks import Workers
+from mecore._inference.solver import RootLost, follow_root
+from mecore._measurement.reliability import assess, spread_from
+from mecore._measurement.report import describe
+from mecore._measurement.specs import Additive, ErrorSpec
+from mecore._methods.base import Estimate, Method
+from mecore._methods.choice import default_for
+from mecore._methods.correction import Correction, error_sd
+from mecore._methods.exact import CorrectedScore
+from mecore._methods.naive import Naive
+from mecore._methods.outcome import dispersion
+from mecore._methods.outcome.design import Design, moment_columns, standardise
+from mecore._methods.outcome.equations import PlainEquation
+from mecore._methods.outcome.features import find_features
+from mecore._methods.outcome.likelihood import climb, in_user_units
+from mecore._methods.outcome.terms import degrees, domain_of, exact_columns
+from mecore._methods.recs import RECS
+from mecore._methods.recs.general import pose
+from mecore._methods.recs.sizes import Options
+from mecore._methods.substitution import Calibration
+from mecore._methods.substitution.calibration import refuse_differential
+from mecore._results.record import StudyRecord
+from mecore._results.result import Result
+from mecore._study import Study
+from mecore._types import Floats
+from mecore.families import _UserFamily
+
+
+def fit_partitions(
+    formula: str,
+    frame: Any,
+    errors: Mapping[Any, ErrorSpec],
+    request: Request,
+    method: Method | None,
+    scope: Mapping[str, Any],
+) -> Result:
+    if not isinstance(method, RECS | CorrectedScore | Calibration | Naive | None):
+        raise Inapplicable(
+            "On Dask the methods are 'recs', 'corrected_score', 'calibration' and 'naive'."
+        )
+    template, partitions, counts = _template(formula, frame, errors, request, scope)
+    study = template.study
+    method, reason = (method, "as requested") if method else default_for(study)
+    moments = moments_of(template, partitions, lambda own: [*own.columns, *moment_columns(own)])
+    design = standardise(study, Workers(), moments=moments[:2])
+    plain = Remote(template, partitions, lambda own: PlainEquation(design_on(design, own)))
+    theta = climb(plain, design, design.start, study, Workers())
+    root, _, n_clusters = plain.sandwich(theta, None, request.cluster)
+    estimate = Estimate("naive", *in_user_units(design, study, root))
+    if not isinstance(method, Naive):
+        start, stage = _start(template, partitions, counts, design, root.theta, estimate, method)
+        estimate = _correct(start, stage, method, request.cluster, counts)
+    record = replace(
+        StudyRecord.of(study),
+        n_rows=counts["rows"],
+        n_dropped=counts["dropped"],
+        n_clusters=n_clusters,
+    )
+    if request.weights is not None:
+        record = replace(record, weighting="frequency" if study.units.frequency else "sampling")
+    terms = template.model.covariates
+    new_rows = NewRows(
+        terms.table_of,
+        terms.variables,
+        study.terms.build,
+        request.offset is not None,
+        request.offset,
+    )
+    return Result(estimate, record, reason, new_rows, True, None)
+
+
+def _template(
+    formula: str,
+    frame: Any,
+    errors: Mapping[Any, ErrorSpec],
+    request: Request,
+    scope: Mapping[str, Any],
+) -> tuple[Template, Partitions, Counter[object]]:
+    entries, correlated = split_entries(check_errors(errors))
+    specs = {
+        name: spec
+        for name, spec in entries.items()
+        if isinstance(spec, Additive) and spec.selection is None
+    }
+    if len(specs) < len(entries) or isinstance(request.family, _UserFamily):
+        raise Inapplicable(
+            "On Dask the errors must be additive, without selection, and the family built in."
+        )
+    model = FormulaModel(formula, frame._meta, specs, scope)
+    partitions = Partitions(frame, columns := Columns.of(model, specs, request))
+    factors = {
+        name
+        for factor, names in model.covariates.by_factor.items()
+        if "C(" in factor
+        for name in names
+    }
+    examples, counts = take_census(partitions, factors, request.cluster, request.missing)
+    validation = (
+        request.validation.compute()
+        if hasattr(request.validation, "npartitions")
+        else request.validation
+    )
+    plain = replace(request, weights=None, cluster=None, validation=validation)
+    frequency = request.weight_type == "frequency" or (
+        request.weight_type == "auto" and not counts["fractional"]
+    )
+    size = counts["weight"] if request.weights is not None and frequency else counts["rows"]
+
+    def build(states: Mapping[str, Any]) -> Template:
+        model = FormulaModel(formula, examples, specs, scope)
+        model.covariates = replace(model.covariates, states=states)
+        study = assemble(model, specs, correlated, plain, Workers())
+        study = replace(study, units=replace(study.units, size=float(size), frequency=frequency))
+        return Template(study, model, columns, request.offset, size / (counts["weight"] or size))
+
+    study = (template := build({})).study
+    if dispersion.is_estimated(study):
+        raise Inapplicable("On Dask the negative binomial needs its dispersion to be given.")
+    for terms in (
+        t for v in study.error_prone for t in (v.main.mean_terms, v.main.variance_terms) if t
+    ):
+        if transform_states(terms.build):
+            raise Inapplicable("On Dask the terms of a Linear take no transform such as center().")
+    if states := transform_states(study.terms.build):
+        with collecting_warnings():
+            template = build(global_states(states, partitions, template.variables))
+    return template, partitions, counts
+
+
+def _start(
+    template: Template,
+    partitions: Partitions,
+    counts: Counter[object],
+    design: Design,
+    theta: Floats,
+    naive: Estimate,
+    method: Method,
+) -> tuple[GlobalStart, Stage]:
+    study, size = template.study, len(template.study.error_prone)
+    means = np.zeros(size)
+    if any(variable.spec.reliability is not None for variable in study.error_prone):
+        means = moments_of(
+            template, partitions, lambda own: [v.main.mean for v in own.error_prone]
+        )[0]
+    stage = Stage.of(template, partitions, counts, means)
+    error = stage.fitted.error
+    mean, covariance, ends = moments_of(
+        template, partitions, lambda own: [*error_on(error, own).readings(), *exact_columns(own)]
+    )
+    spread = spread_from(study, mean, covariance)
+
+    def noise(rows: Rows) -> Floats:
+        its_error = error_on(error, own := template.study_of(rows))
+        with collecting_warnings():
+            found = assess(own, its_error, its_error.readings(), spread, refuse=False)
+        return own.units.size * error_sd(spread, found) ** 2
+
+    refuse = not (isinstance(method, Calibration) and (method.fuller or method._regresses(study)))
+    variances = partitions.sum(noise) / study.units.size
+    reliabilities = assess(study, error, error.readings(), spread, refuse, variances)
+    unlimited = [degree is not None for degree in degrees(study)]
+    domain = domain_of(study, list(ends[:, :size].T), np.sqrt(variances), unlimited)
+    known = study, stage.fitted, error.readings(), spread, reliabilities, naive, design, theta
+    return GlobalStart(
+        *known, find_features(study), domain, template=template, partitions=partitions
+    ), stage
+
+
+def _correct(
+    start: GlobalStart, stage: Stage, method: Method, cluster: str | None, counts: Counter[object]
+) -> Estimate:
+    study, design, local, error = start.study, start.design, start.local, start.fitted.error
+    remote, theta = partial(Remote, start.template, start.partitions), start.theta
+    options: dict[str, Any] = {}
+    nuisance: Nuisance
+    if isinstance(method, Calibration):
+        refuse_differential(study)
+        nuisance = calibration_of(method, start, stage, regresses := method._regresses(study))
+        options = vars(method) | {"source": "regression" if regresses else "error_model"}
+        final = remote(partial(nuisance.equation_at, nuisance.estimate))
+        theta = climb(final, design, theta, study, Workers())
+    else:
+        if any(model.is_biased for model in error.models):
+            unbiased = remote(
+                lambda own: PlainEquation(part_of(local, error, own).regression.design)
+            )
+            start = replace(start, theta=climb(unbiased, design, theta, study, Workers()))
+        correction, options = _correction(start, method)
+        final, nuisance = (
+            remote(partial(corrected, local, correction, 1.0, error)),
+            nuisance_of(local, correction, stage),
+        )
+        try:
+            theta = follow_root(
+                lambda at: remote(partial(corrected, local, correction, at, error)),
+                start.theta,
+                design.metric,
+                Workers(),
+            )
+        except RootLost as lost:
+            raise ConvergenceError(
+                "The corrected score has no root that continues the uncorrected fit: it vanished "
+                f"at {lost.progress:.0%} of the correction. Check the error's size, and look for "
+                "outliers."
+            ) from None
+    root, covariance, _ = final.sandwich(theta, nuisance, cluster)
+    fitted, size = stage.fitted, len(stage.estimate)
+    if options.get("source") != "regression" and size:
+        fitted = stage.with_covariance(covariance[:size, :size])
+    reports = tuple(
+        replace(report, evidence=_evidence(report.variable, study, counts))
+        for report in describe(study, fitted, start.reliabilities)
+        if options.get("source") != "regression"
+    )
+    return Estimate(
+        method._name, *in_user_units(design, study, root), options, reports, start.naive
+    )
+
+
+def _correction(start: GlobalStart, method: Method) -> tuple[Correction, dict[str, Any]]:
+    parts = start.parts(start.fitted.error)
+    if isinstance(method, CorrectedScore):
+        return method._corrections(start, parts)[0], {}
+    sizes, alpha, (correction,) = pose(start, parts, Options(**vars(method)), Workers())
+    return correction, {**sizes._asdict(), "alpha": alpha}
+
+
+def _evidence(name: str, study: Study, counts: Counter[object]) -> tuple[str, ...]:
+    main = next(variable.main for variable in study.error_prone if variable.name == name)
+    kinds = ["replicated", *(["validated"] if main.truth is not None else [])]
+    return tuple(f"{counts[name, kind]:,} {kind} rows" for kind in kinds if counts[name, kind])

@@ -1,0 +1,151 @@
+"""Run a function on the complete rows of every partition."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+import cloudpickle
+import dask
+import numpy as np
+import pandas as pd
+
+from mecore._frontends.assembly import Request
+from mecore._frontends.formula import FormulaModel
+from mecore._frontends.gathering import Gathered
+from mecore._frontends.tables import Table, suggestion
+from mecore._frontends.values import Levels, Values, as_numbers
+from mecore._inference.blocks import Workers
+from mecore._measurement.specs import Additive, Linear, stated_size
+from mecore._types import Indices
+
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
+class Rows:
+    frame: pd.DataFrame
+    kept: Indices
+    n_dropped: int
+    values: dict[str, Values]  # of the rows that are kept
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Those that a fit needs."""
+
+    required: list[str]
+    readings: dict[str, list[str]]
+    truths: dict[str, str]  # a true value may stand in for the readings, unless they are biased
+    biased: frozenset[str]
+    weights: str | None
+
+    @classmethod
+    def of(cls, model: FormulaModel, specs: Mapping[str, Additive], request: Request) -> Self:
+        names, named = model.table.names, [request.weights, request.offset, request.cluster]
+        readings, truths = {}, {}
+        for name, spec in specs.items():
+            measured: Any = name if spec.measured is None else spec.measured
+            listed = list(measured) if isinstance(measured, tuple) else [measured]
+            readings[name] = [
+                item for item in listed if not isinstance(item, str) or item in names
+            ] or listed
+            named += (
+                [size[1]] if (size := stated_size(spec)) and not isinstance(size[1], float) else []
+            )
+            for linear in (spec.mean, spec.variance):
+                named += (
+                    model.error_terms(linear.terms, name).variables
+                    if isinstance(linear, Linear)
+                    else ()
+                )
+        for item in (*named, *(item for listed in readings.values() for item in listed)):
+            if not isinstance(item, str | None):
+                raise TypeError(
+                    "With a Dask DataFrame, give the names of its columns and no arrays."
+                )
+            if item is not None and item not in names and item not in specs:
+                raise ValueError(f"There is no column {item!r} in data.{suggestion(item, names)}")
+        truths = {name: name for name in specs if name in names and name not in readings[name]}
+        exact = (*model.outcome_variables, *model.covariates.variables, *named)
+        required = [name for name in dict.fromkeys(exact) if name is not None and name not in specs]
+        biased = frozenset(name for name, spec in specs.items() if spec.mean is not None)
+        return cls(required, readings, truths, biased, request.weights)
+
+    @property
+    def names(self) -> list[str]:
+        return list(
+            dict.fromkeys(
+                [
+                    *self.required,
+                    *(r for each in self.readings.values() for r in each),
+                    *self.truths,
+                ]
+            )
+        )
+
+    def complete_rows(self, frame: pd.DataFrame) -> Rows:
+        gathered = Gathered(Table(frame, "data"), Workers())
+        labels = {
+            name: gathered.add_column(name, numeric=name not in self.required)
+            for name in self.names
+        }
+        gathered.survey()
+
+        def missing(name: str) -> Any:
+            return (
+                np.zeros(len(frame), bool)
+                if (rows := gathered.missing(labels[name])) is None
+                else rows
+            )
+
+        lacking = np.any([missing(name) for name in self.required], axis=0)
+        for name, readings in self.readings.items():
+            stand_in = [name] if name in self.truths and name not in self.biased else []
+            lacking |= np.all([missing(column) for column in (*readings, *stand_in)], axis=0)
+        counted = np.ones(len(frame), bool)
+        if self.weights is not None:
+            weights = as_numbers(gathered.values(labels[self.weights]), labels[self.weights])
+            if (weights < 0).any():
+                raise ValueError(
+                    f"Weights must not be negative; found {np.nanmin(weights):g} in "
+                    f"{self.weights!r}."
+                )
+            counted = weights != 0
+        kept = np.flatnonzero(counted & ~lacking)
+        values = {name: gathered.values(label) for name, label in labels.items()}
+        for name, column in values.items() if len(kept) < len(frame) else ():
+            values[name] = column[kept]
+        values = {
+            name: v.without_unused() if isinstance(v, Levels) else v for name, v in values.items()
+        }
+        return Rows(frame, kept, int(np.count_nonzero(lacking & counted)), values)
+
+
+class Partitions:
+    """Each pass reads them afresh, so nothing is held, and Dask can redo a lost worker's share."""
+
+    def __init__(self, frame: Any, columns: Columns) -> None:
+        self._parts, self.columns = frame[columns.names].to_delayed(), columns
+
+    def map(
+        self, function: Callable[[Rows], _Result], even_if_empty: bool = False
+    ) -> list[_Result]:
+        # As bytes, so that Dask sends it once and does not search it for collections.
+        job = dask.delayed(cloudpickle.dumps((self.columns, function, even_if_empty)), pure=False)
+        results = dask.compute(*(dask.delayed(_run, pure=False)(job, part) for part in self._parts))
+        return [result for result in results if result is not None]
+
+    def sum(self, function: Callable[[Rows], Any]) -> Any:
+        """Of arrays, or of tuples of them, in the order of the partitions."""
+        results = self.map(function)
+        if isinstance(results[0], tuple):
+            return tuple(sum(parts[1:], parts[0]) for parts in zip(*results, strict=True))
+        return sum(results[1:], results[0])
+
+
+def _run(job: bytes, frame: pd.DataFrame) -> Any:
+    columns, function, even_if_empty = cloudpickle.loads(job)
+    if not len(frame):
+        return None
+    rows = columns.complete_rows(frame)
+    return function(rows) if len(rows.kept) or even_if_empty else None

@@ -1,0 +1,97 @@
+"""Read the outcome, the covariates and the wide matrix of a screen, once for all of its fits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mecore._frontends.arrays import ArrayModel
+from mecore._frontends.assembly import Request, assemble
+from mecore._frontends.tables import Table, is_table, split_columns
+from mecore._inference.blocks import Block, Workers
+from mecore._measurement.specs import Additive, ErrorSpec, Multiplicative
+from mecore._study import Study
+
+
+@dataclass(frozen=True)
+class Exposures:
+    study: Study  # of the complete rows, with a stand-in for the exposure
+    columns: list[Any]  # as given, with all rows
+    specs: list[ErrorSpec]
+    y: Any
+    covariates: dict[str, Any]
+    request: Request
+    first: int = 0
+
+    def take(self, block: Block) -> "Exposures":
+        return replace(
+            self, columns=self.columns[block.rows], specs=self.specs[block.rows], first=block.start
+        )
+
+    def arguments(self, k: int) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+        """For `fit_arrays`: y, X and the other keywords."""
+        options = {
+            name: value
+            for name, value in vars(self.request).items()
+            if name != "external_covariates"
+        }
+        return self.y, self.covariates | {_free_name(self.covariates): self.columns[k]}, options
+
+
+def read_exposures(
+    y: Any,
+    exposures: Any,
+    covariates: Any,
+    errors: Any,
+    names: Sequence[str] | None,
+    request: Request,
+) -> tuple[list[Any], Exposures]:
+    """Their labels too."""
+    columns = split_columns(exposures)
+    labels = list(
+        names
+        if names is not None
+        else Table(exposures, "exposures").names
+        if is_table(exposures)
+        else (f"x{j}" for j in range(len(columns)))
+    )
+    specs = [errors] * len(columns) if isinstance(errors, ErrorSpec) else errors
+    if not isinstance(specs, list | tuple) or not all(
+        isinstance(spec, ErrorSpec) for spec in specs
+    ):
+        raise TypeError(
+            "errors must be one error model such as me.Additive(sd=0.5), or a list of them."
+        )
+    if not 0 < len(columns) == len(labels) == len(specs):
+        raise ValueError(
+            f"There are {len(columns)} exposures, {len(labels)} names and {len(specs)} error "
+            "models."
+        )
+    if (
+        isinstance(errors, Additive | Multiplicative)
+        and errors.measured is not None
+        and len(columns) > 1
+    ):
+        raise ValueError(
+            "errors has measurements, which can be those of one exposure only. Give a list."
+        )
+    given = [] if covariates is None else split_columns(covariates)
+    keys = (
+        Table(covariates, "covariates").names
+        if is_table(covariates)
+        else [f"z{j}" for j in range(len(given))]
+    )
+    exact = dict(zip(map(str, keys), given, strict=True))
+    stand_in: Any = np.arange(len(columns[0]), dtype=np.float64)
+    if hasattr(columns[0], "iloc"):
+        stand_in = type(columns[0])(stand_in, columns[0].index)
+    # The stand-in comes first, so that the exposures set the order of the rows.
+    model = ArrayModel(y, {_free_name(exact): stand_in} | exact, None, True)
+    study = assemble(model, {}, (), replace(request, validation=None), Workers())
+    study = replace(study, columns=(study.columns[0], *study.columns[2:], study.columns[1]))
+    return labels, Exposures(study, columns, list(specs), y, exact, request)
+
+
+def _free_name(taken: dict[str, Any]) -> str:
+    return next(name for k in range(len(taken) + 1) if (name := "exposure" + "_" * k) not in taken)

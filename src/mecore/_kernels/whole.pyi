@@ -1,0 +1,16 @@
+from collections.abc import Sequence
+
+from mecore._kernels.arguments import Rules, WholeFits
+from mecore._types import Column, Floats
+
+def fit_each(
+    family: int,
+    columns: Sequence[Column],
+    outcome: Column,
+    trials: Column | None,
+    offset: Column | None,
+    readings: Sequence[Column],
+    variances: Floats,
+    influences: Floats | None,
+    rules: Rules | None,
+) -> WholeFits: ...

@@ -1,0 +1,73 @@
+"""The commonest small fits, done whole by one kernel call. Python's overhead would rule them."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from mecore import _kernels
+from mecore._kernels.arguments import Rules, WholeFits
+from mecore._measurement.reliability import Reliability
+from mecore._measurement.report import describe
+from mecore._measurement.stage import fit_errors
+from mecore._methods.base import Estimate, Solution
+from mecore._study import Study
+from mecore.families import Binomial, Gaussian, Poisson
+
+_MOST_VALUES = 2**19  # a call cannot be interrupted or shared among threads
+_CANONICAL = Gaussian(), Binomial(), Poisson()
+
+
+def has_plain_rows(study: Study) -> bool:
+    units = study.units
+    small = units.n_rows * len(study.columns) <= _MOST_VALUES
+    plain = units.weights is None and units.cluster is None and not units.keeps_rows
+    return small and plain and study.terms.names[0] == "Intercept" and study.family in _CANONICAL
+
+
+def fit_whole(
+    study: Study, name: str, rules: Rules | None, options: dict[str, object]
+) -> Estimate | None:
+    """None if the study is not that plain, or the fit meets trouble. ``rules`` is for RECS."""
+    if len(study.error_prone) != 1 or study.misclassified or not has_plain_rows(study):
+        return None
+    (variable,), n_rows = study.error_prone, study.units.n_rows
+    main, counts = variable.main, variable.main.counts
+    if study.plain_columns is None or main.truth is not None or variable.external is not None:
+        return None
+    if main.mean_terms or main.variance_terms or isinstance(main.stated, np.ndarray):
+        return None
+    if counts is not None and (np.ptp(counts) or variable.spec.law != "normal"):
+        return None
+    fitted, (column,) = fit_errors(study), study.plain_columns
+    (model,), influence = fitted.error.models, None
+    factor = model.row_factor / (1 if counts is None else counts[0])
+    if fitted.stage is not None:
+        influence = factor * fitted.parts[0].to_coef @ np.asarray(fitted.stage.main)
+    exact = study.columns[1:column] + study.columns[column + 1 :]
+    given = study.outcome.values, study.outcome.trials, study.offset, [main.mean]
+    variance = factor * model.variance_coef
+    fits = _kernels.whole.fit_each(study.family._kernel, exact, *given, variance, influence, rules)
+    if not fits.succeeded[0]:
+        return None
+    naive, corrected = _in_order(fits, column, n_rows if study.family._pearson else 0)
+    reliability = Reliability(*(1 - variance / fits.spreads[0]).tolist())
+    used = options | {"alpha": float(fits.alphas[0])} if rules else options
+    return Estimate(
+        name, *corrected, used, describe(study, fitted, (reliability,)), Estimate("naive", *naive)
+    )
+
+
+def _in_order(fits: WholeFits, column: int, n_rows: int) -> list[Solution]:
+    """With the last coefficient moved to ``column``. ``n_rows`` is zero without a dispersion."""
+    order, width = _order(column, fits.params.shape[2]), fits.params.shape[2]
+    params, covariances = (
+        fits.params[0].take(order, 1),
+        fits.covariances[0].take(order, 1).take(order, 2),
+    )
+    scales = fits.squares[0] / (n_rows - width) if n_rows else (1.0, 1.0)
+    return [Solution(params[k], covariances[k], scales[k]) for k in range(2)]
+
+
+@lru_cache(maxsize=64)
+def _order(column: int, width: int) -> np.ndarray:
+    return np.array([*range(column), width - 1, *range(column, width - 1)])

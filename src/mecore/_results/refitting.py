@@ -1,0 +1,112 @@
+"""Fit a result's study again: to resamples, or to keep its rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mecore._exceptions import ConvergenceError, collecting_warnings
+from mecore._inference.batches import BatchRefits
+from mecore._inference.blocks import Workers
+from mecore._inference.resampling import Resample, Resampler
+from mecore._inference.sandwich import Influences
+from mecore._methods.base import Estimate, Method
+from mecore._methods.naive import Naive
+from mecore._study import Study
+from mecore._types import Floats, Indices
+
+_JACKKNIFE_GROUPS = 100
+# From a study, the original's rows in it, and a seed, to coefficients.
+Refit: TypeAlias = Callable[[Study, Indices, Any], Floats]
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a result needs to be fitted again."""
+
+    study: Study
+    refit: Refit
+    refit_naive: Refit
+    method: Method | None = None
+
+    @classmethod
+    def of(cls, study: Study, method: Method) -> "Source":
+        return cls(study, partial(_refit, method), partial(_refit, Naive()), method)
+
+    @property
+    def naive(self) -> "Source":
+        return Source(self.study, self.refit_naive, self.refit_naive, self.method and Naive())
+
+
+def _refit(method: Method, study: Study, rows: Indices, seed: Any) -> Floats:
+    return method._fit(study, Workers(), seed).params
+
+
+def require_unchanged(again: Floats, params: Floats) -> None:
+    if not np.allclose(again, params, rtol=1e-5, atol=1e-7 * np.abs(params).max()):
+        raise ValueError("The data have been changed since the fit. Fit again first.")
+
+
+def influences_of(source: Source, estimate: Estimate) -> Influences:
+    if source.method is None or estimate.method in ("bayes", "simex"):
+        raise ValueError("A Bayesian fit, or SIMEX with a jackknife variance, has no row scores.")
+    study = replace(source.study, units=replace(source.study.units, keeps_rows=True))
+    with collecting_warnings():
+        again = source.method._fit(study, Workers(), None)
+    require_unchanged(again.params, estimate.params)
+    assert again.rows is not None
+    return again.rows
+
+
+@dataclass
+class Refitter:
+    """It can be pickled, and so sent to an executor."""
+
+    source: Source
+    resampler: Resampler
+    size: int
+    entropy: list[int]
+
+    def draws(self, tasks: Sequence[range]) -> tuple[Floats, str]:
+        """Each task has its own stream, so how they are grouped changes no draw."""
+        found, reasons = [], ["a resample left too little to fit"]
+        for task in tasks:
+            resamples = self.resampler.draw(
+                np.random.default_rng([*self.entropy, task.start]), len(task)
+            )
+            found.append(
+                self._fits(resamples, [[*self.entropy, index, 1] for index in task], reasons)
+            )
+        return np.concatenate(found), reasons[-1]
+
+    def jackknife(self) -> Floats:
+        groups = self.resampler.without_groups(
+            _JACKKNIFE_GROUPS, np.random.default_rng(self.entropy)
+        )
+        return self._fits(groups, [self.entropy] * len(groups.main), [])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_in_batches"}
+
+    @cached_property
+    def _in_batches(self) -> BatchRefits | None:
+        return self.source.method._batch_refits(self.source.study) if self.source.method else None
+
+    def _fits(self, resamples: Resample, seeds: Sequence[Any], reasons: list[str]) -> Floats:
+        """A row of coefficients for each; NaN if it failed."""
+        main, external = resamples
+        if self._in_batches is not None:
+            return self._in_batches(
+                main.astype(np.float64), None if external is None else external.astype(np.float64)
+            )
+        found = np.full((len(main), self.size), np.nan)
+        for row, seed in enumerate(seeds):
+            resample = Resample(main[row], None if external is None else external[row])
+            with collecting_warnings(), np.errstate(all="ignore"):
+                try:
+                    found[row] = self.source.refit(*self.resampler.study_of(resample), seed)
+                except (ConvergenceError, ValueError) as failure:
+                    reasons.append(str(failure))
+        return found
