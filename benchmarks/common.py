@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -20,6 +21,33 @@ def time_in_turn(*calls: Callable[[], object], rounds: int) -> list[float]:
             call()
             seconds[index, turn] = time.perf_counter() - start
     return [median(row[1:]) for row in seconds]  # the first turn warms the caches
+
+
+class Figure(NamedTuple):
+    """One line of the speed table."""
+
+    case: str
+    ours: str
+    against: str
+    ratio: float | None
+    target: str = ""
+    met: bool | None = None
+
+    def cells(self) -> list[str]:
+        ratio = "" if self.ratio is None else f"{self.ratio:.3g}"
+        return [*self[:3], ratio, self.target, "" if self.met is None else verdict(self.met)]
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def at_most(case: str, ours, peer, peer_name: str, limit: float | None, rounds: int) -> Figure:
+    mine, theirs = time_in_turn(ours, peer, rounds=rounds)
+    figure = Figure(case, duration(mine), f"{peer_name}, {duration(theirs)}", mine / theirs)
+    if limit is None:
+        return figure
+    return figure._replace(target=f"at most {limit}", met=mine / theirs <= limit)
 
 
 def logistic_data(n: int, sd=0.5, n_noisy: int = 1, seed: int = 0):

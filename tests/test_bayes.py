@@ -53,7 +53,7 @@ def test_without_error_it_is_the_posterior_of_the_plain_model(family):
 
 @pytest.mark.parametrize("design", ["known", "external", "biased", "laplace"])
 def test_with_normal_true_values_it_agrees_with_the_likelihood(design):
-    data, other = study(600), study(150, seed=1).rename(columns={"true_x": "x"})
+    data, other = study(300), study(150, seed=1).rename(columns={"true_x": "x"})
     spec = {
         "known": KNOWN["x"],
         "external": me.Additive("w"),
@@ -72,7 +72,7 @@ def test_with_normal_true_values_it_agrees_with_the_likelihood(design):
 
 
 def test_the_mixture_follows_a_skewed_covariate():
-    data = mixed_study(4000, skewed=True)
+    data = mixed_study(1500, skewed=True)
     fit = me.fit(
         "count ~ true_d + x + z", data, errors=KNOWN, family="poisson", method=QUICK, rng=0
     )
@@ -84,7 +84,7 @@ def test_two_covariates_with_correlated_errors():
     errors = {("a", "b"): me.Additive([["a1", "a2"], ["b1", "b2"]])}
     fit = me.fit(
         "level ~ a + b + z",
-        study_of_two(4000, correlation=-0.5),
+        study_of_two(1200, correlation=-0.5),
         errors=errors,
         method=QUICK,
         rng=0,

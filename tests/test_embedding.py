@@ -1,5 +1,6 @@
 """scikit-learn, stacked equations, and a package that builds on the kernels."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -103,9 +104,8 @@ def test_the_naive_scores_are_the_usual_ones():
 
 def test_a_package_can_cimport_the_kernels(tmp_path):
     shutil.copytree(Path(__file__).parents[1] / "examples/downstream", tmp_path, dirs_exist_ok=True)
-    subprocess.run(
-        [sys.executable, "setup.py", "-q", "build_ext", "--inplace"], cwd=tmp_path, check=True
-    )
+    command = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
+    subprocess.run(command, cwd=tmp_path, env=os.environ | {"CFLAGS": "-O0 -g0"}, check=True)
     program = "import numpy, risks; print(*risks.risks(numpy.log([3.0])).ravel())"
     printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
     assert_allclose(np.array(printed.split(), float), [0.75, 0.1875])

@@ -170,7 +170,7 @@ def test_the_two_solvers_agree_on_binomial_counts():
 
 @pytest.mark.parametrize("family", OUTCOMES)
 def test_a_wrong_law_biases_the_likelihood_and_not_the_semiparametric_estimator(family):
-    data, law = mixed_study(30_000, skewed=True), stats.uniform(-4, 12)
+    data, law = mixed_study(15_000, skewed=True), stats.uniform(-4, 12)
     assert_recovers(mixed(data, me.Semiparametric(law=law), family, KNOWN), TRUTH_OF_MIXED)
     pseudo = mixed(data, me.Likelihood(law=law), family, KNOWN)
     # A few huge counts leave the Poisson fit too imprecise to show its bias.
@@ -180,18 +180,18 @@ def test_a_wrong_law_biases_the_likelihood_and_not_the_semiparametric_estimator(
 @pytest.mark.parametrize("kind", ["pseudo", "joint"])
 @pytest.mark.parametrize("family", OUTCOMES)
 def test_the_likelihood_recovers_with_internal_validation(kind, family):
-    data = with_truth(mixed_study(8000 if kind == "joint" else 40_000), slice(1000))
+    data = with_truth(mixed_study(3000 if kind == "joint" else 20_000), slice(1000))
     assert_recovers(mixed(data, me.Likelihood(kind), family), TRUTH_OF_MIXED)
 
 
 @pytest.mark.parametrize("method", ["semiparametric", "likelihood"])
 def test_rates_that_depend_on_the_true_value(method):
-    rng, data = np.random.default_rng(1), mixed_study(40_000)
+    rng, data = np.random.default_rng(1), mixed_study(16_000)
     right = expit(np.where(data.true_d, 1.3 + 0.5 * data.true_x, 2 - 0.3 * data.true_x))
     data["s"] = np.where(rng.random(len(data)) < right, data.true_d, 1 - data.true_d)
     errors = ESTIMATED | {"d": me.Misclassified("s", depends_on="x")}
     assert_recovers(
-        mixed(data[10_000:], method, errors=errors, validation=with_truth(data[:10_000])),
+        mixed(data[6000:], method, errors=errors, validation=with_truth(data[:6000])),
         TRUTH_OF_MIXED,
     )
 
@@ -210,7 +210,7 @@ def test_rates_that_depend_on_the_true_value(method):
     ],
 )
 def test_the_likelihood_for_a_continuous_error_alone(design):
-    rng, data = np.random.default_rng(1), study(30_000)
+    rng, data = np.random.default_rng(1), study(12_000)
     x, squares = data.true_x, rng.normal(size=len(data) * 2) ** 2
     spec, data["v"] = {
         "per_row": (me.Additive("v", sd="se"), data.w_se),

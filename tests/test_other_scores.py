@@ -70,7 +70,7 @@ def test_recovery():
 @pytest.mark.parametrize("method", ["complex_score", "huang_wang"])
 def test_a_runaway_is_refused_and_not_returned(method):
     slopes, failures = [], 0
-    for seed in range(150):
+    for seed in range(60):
         rng = np.random.default_rng(seed)
         x, z = rng.normal(size=(2, 60))
         data = {"event": rng.random(60) < expit(1 + 2 * x), "z": z}

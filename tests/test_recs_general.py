@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import twins
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy.special import log_ndtr
 from studies import SD, assert_same_fit, study, study_of_two
 
 import mecore as me
@@ -55,16 +55,19 @@ def test_terms(terms, design):
     assert_matches(result, one_variable_twin(data, score))
 
 
-def binomial_residual(law):
-    def residual(y, eta):
-        return np.exp(law.logpdf(eta) - (law.logcdf if y else law.logsf)(eta)) * (2 * y - 1)
+def probit_residual(y, eta):
+    sign = 2 * y - 1
+    return sign * np.exp(-(eta**2) / 2 - log_ndtr(sign * eta)) / np.sqrt(2 * np.pi)
 
-    return residual
+
+def cloglog_residual(y, eta):
+    hazard = np.exp(eta)
+    return hazard * np.exp(-hazard) / -np.expm1(-hazard) if y else -hazard
 
 
 RESIDUALS = {
-    "probit": ("probit", "event", binomial_residual(stats.norm)),
-    "cloglog": ("cloglog", "event", binomial_residual(stats.gumbel_l)),
+    "probit": ("probit", "event", probit_residual),
+    "cloglog": ("cloglog", "event", cloglog_residual),
     "gamma": ("gamma", "positive", lambda y, eta: y / np.exp(eta) - 1),
     "inverse_gaussian": (
         "inverse_gaussian",

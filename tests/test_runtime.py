@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -63,8 +64,13 @@ def test_ctrl_c_stops_a_fit_and_its_threads(threads, monkeypatch):
         return evaluate(*arguments)
 
     monkeypatch.setattr(solver, "evaluate", interrupt_the_second_pass)
-    with pytest.raises(KeyboardInterrupt):
-        large_fit(threads)
+    # A process that was started in the background ignores the signal.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            large_fit(threads)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
     assert len(passes) == 2
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("mecore")]
 

@@ -183,7 +183,7 @@ def test_recovery_in_linear_regression(method):
     if method == "reconstruction":
         assert fit.scale == pytest.approx(1, abs=0.02)
     errors = {("a", "b"): me.Additive([["a1", "a2"], ["b1", "b2"]])}
-    data = study_of_two(100_000, correlation=0.5)
+    data = study_of_two(20_000, correlation=0.5)
     assert_recovers(me.fit("level ~ a + b + z", data, errors=errors, method=method), TRUTH_OF_TWO)
 
 

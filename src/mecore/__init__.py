@@ -31,6 +31,7 @@ from mecore._methods.substitution import Calibration, Reconstruction
 from mecore._results.bootstrap import Bootstrap
 from mecore._results.many import Fits
 from mecore._results.result import Result
+from mecore._widening import widen
 
 __all__ = [
     "RECS",
@@ -71,6 +72,7 @@ __all__ = [
     "sensitivity",
     "simex",
     "simulate",
+    "widen",
 ]
 
 

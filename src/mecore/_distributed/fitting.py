@@ -124,7 +124,7 @@ def _template(
         if hasattr(request.validation, "npartitions")
         else request.validation
     )
-    plain = replace(request, weights=None, cluster=None, validation=validation)
+    plain = replace(request, weights=None, cluster=None, validation=validation, has_all_rows=False)
     frequency = request.weight_type == "frequency" or (
         request.weight_type == "auto" and not counts["fractional"]
     )

@@ -12,7 +12,7 @@ from mecore._exceptions import warn
 from mecore._frontends.error_terms import check_row_by_row
 from mecore._frontends.gathering import Gathered
 from mecore._frontends.model import Model, UndefinedTerm
-from mecore._frontends.outcomes import read_outcome
+from mecore._frontends.outcomes import read_outcome, warn_if_rare
 from mecore._frontends.records import MOST_LEVELS, RecordReader
 from mecore._frontends.samples import VariableReader
 from mecore._frontends.tables import Table, suggestion
@@ -39,6 +39,7 @@ class Request:
     cluster: Any = None
     missing: str = "drop"
     external_covariates: bool = False  # whether to read the validation table's exact covariates
+    has_all_rows: bool = True  # and not just examples of them
 
     def __post_init__(self) -> None:
         if self.missing not in ("drop", "raise"):
@@ -97,6 +98,7 @@ def assemble(
     for each in everyone:
         each.mark_rows()
     n_dropped = gathered.drop(request.missing)
+    gathered.warn_of_outliers(exact.values(), codes_only=True)
 
     values: dict[str, Values] = {name: gathered.values(label) for name, label in exact.items()}
     weights = gathered.numbers(extras["weights"]) if "weights" in extras else None
@@ -165,6 +167,8 @@ def assemble(
             f"The model has {len(study.names)} coefficients, and needs more rows than that; "
             f"there are {min(units.n_rows, units.size):g}."
         )
+    if request.has_all_rows:
+        warn_if_rare(outcome, request.family, units)
     return study
 
 
@@ -236,10 +240,14 @@ def _external_design(
 
 def _check_variables(model: Model, errors: Mapping[str, ErrorSpec], request: Request) -> None:
     covariates = model.covariates.variables
-    for name in errors:
+    for name, spec in errors.items():
         if name in model.outcome_variables:
             raise ValueError(f"{name!r} is the outcome. Only error in a covariate is corrected.")
         if name not in covariates:
+            listed = spec.measured if isinstance(spec.measured, tuple) else [spec.measured]
+            for measured in listed:
+                if isinstance(measured, str) and measured in covariates:
+                    raise _measurement_in_model(measured, name)
             raise ValueError(
                 f"errors names {name!r}, which is not a covariate of the model."
                 f"{suggestion(name, covariates)}"
@@ -258,14 +266,18 @@ def _check_readers(model: Model, readers: list[_Reader], request: Request) -> No
     for reader in readers:
         for measured in reader.measured_names:
             if measured != reader.name and measured in taken_as_exact:
-                raise ValueError(
-                    f"The model uses {measured!r}, which is a measurement of {reader.name!r}. "
-                    f"Write the model in terms of the true {reader.name!r} alone."
-                )
+                raise _measurement_in_model(measured, reader.name)
         if offset in (reader.name, *reader.measured_names):
             raise ValueError(f"The offset {offset!r} is measured with error; it must be exact.")
     if request.validation is not None and not any(reader.uses_validation for reader in readers):
         warn("validation was not used, because errors leaves nothing to estimate.")
+
+
+def _measurement_in_model(measured: str, name: str) -> ValueError:
+    return ValueError(
+        f"The model uses {measured!r}, which is a measurement of {name!r}. Write the model in "
+        f"terms of the true {name!r} alone."
+    )
 
 
 def _check_combinations(variables: tuple[Categorical, ...]) -> None:

@@ -1,5 +1,8 @@
 """The model of `fit`: a formula and a table."""
 
+import keyword
+import re
+import unicodedata
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
@@ -70,10 +73,27 @@ class FormulaModel:
 @lru_cache(maxsize=256)
 def parse(text: str, ordering: str) -> Any:
     try:
-        return Formula(text, _ordering=ordering)
+        return Formula(_quote_for_python(text), _ordering=ordering)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).split("\n")[0]
         raise ValueError(
             f"Cannot read the formula {text!r}: {reason} A name with spaces or symbols goes in "
             "`backticks`."
         ) from None
+
+
+def _quote_for_python(formula: str) -> str:
+    """Inside a call, Python would refuse the column `class`, and turn "µg" into another name."""
+    pieces, in_call = [], [False]
+    for piece in re.findall(r"""`[^`]*`|"[^"]*"|'[^']*'|\w+\(?|.""", formula, re.DOTALL):
+        name = piece.strip("`")
+        if piece == "{" or piece.endswith("("):
+            in_call.append(in_call[-1] or piece != "(")
+        elif piece in ")}" and len(in_call) > 1:
+            in_call.pop()
+        elif in_call[-1] and name.isidentifier():
+            reserved = keyword.iskeyword(name) and name != piece
+            if reserved or not unicodedata.is_normalized("NFKC", name):
+                piece = f"Q({name!r})"
+        pieces.append(piece)
+    return "".join(pieces)

@@ -16,9 +16,10 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from mecore._frontends.expressions import is_arithmetic, numeric_terms, python_names
+from mecore._frontends.factors import check_factor
 from mecore._frontends.model import Matrix, UndefinedTerm
 from mecore._frontends.tables import Table, suggestion
-from mecore._frontends.values import Levels, Values, as_levels, as_numbers, check_factor
+from mecore._frontends.values import Levels, Values, as_levels, as_numbers
 from mecore._types import Floats
 
 
@@ -195,6 +196,7 @@ class FormulaTerms:
                 with np.errstate(all="ignore"):
                     result = stateful_eval(expression, scope, None, None, None)
             except Exception as error:
+                _blame_text(used, list(used))
                 raise ValueError(f"Cannot evaluate the outcome {expression!r}: {error}") from error
             yield expression, getattr(result, "__wrapped__", result)
 
@@ -206,6 +208,7 @@ class FormulaTerms:
                 result = spec.get_model_matrix(_frame(values, n_rows), context=self.context)
                 array = np.asarray(result, dtype=np.float64)
         except (FormulaicError, ValueError, TypeError, DataMismatchWarning) as error:
+            _blame_text(values, [name for name in values if name not in self.bare.values()])
             raise ValueError(f"Cannot build the terms {str(self.formula)!r}: {error}") from error
         return array, result.model_spec
 
@@ -233,8 +236,8 @@ class _Builder:
             known = self.spec.encoder_state[expression][1]["categories"]
             if unknown := [level for level in found.unique().tolist() if level not in known]:
                 raise ValueError(
-                    f"{expression!r} has the level(s) {unknown[:8]}, which the fitted rows lack. "
-                    f"They have {known[:12]}."
+                    f"In the validation table or the new rows, {expression!r} has the level(s) "
+                    f"{unknown[:8]}, which the fitted rows lack. They have {known[:12]}."
                 )
         used = {name: values[name] for name in self.terms.variables}
         return self.terms.materialise(self.spec, used, len(next(iter(values.values()))))[0]
@@ -244,6 +247,13 @@ def transform_states(build: object) -> dict[str, Any]:
     """Of the stateful transforms behind a matrix's ``build``."""
     states = build.spec.transform_state if isinstance(build, _Builder) else {}
     return {key: state for key, state in states.items() if state}
+
+
+def _blame_text(values: Mapping[str, Values], names: list[str]) -> None:
+    """Numbers that are stored as text are the likeliest reason why a term cannot be built."""
+    for name in names:
+        if isinstance(column := values[name], Levels):
+            check_factor(column, name)
 
 
 def _require_finite(array: Floats, matrix: Matrix) -> None:

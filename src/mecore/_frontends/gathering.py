@@ -1,6 +1,6 @@
 """Collect the columns that a fit needs, check them in one pass, and drop incomplete rows."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from mecore._exceptions import DROPPED, DroppedRowsWarning, warn
 from mecore._frontends.tables import Table
 from mecore._frontends.values import Levels, Values, as_numbers
 from mecore._inference.blocks import Workers, block_size, blocks_of
+from mecore._measurement.outliers import find_outlier, find_outlier_in_logs
 from mecore._types import Column, Mask
 
 # Beyond this, sums of fourth powers overflow.
@@ -157,3 +158,22 @@ class Gathered:
         self._lacking, self._excluded = {}, None
         self.survey()
         return n_dropped
+
+    def warn_of_outliers(
+        self, labels: Iterable[str | None], codes_only: bool = False, logs: bool = False
+    ) -> None:
+        """``codes_only`` is for columns that may well be heavy-tailed, such as an income."""
+        for label in labels:
+            if label is None or isinstance(values := self._values[label], Levels):
+                continue
+            extent = self._extents.get(label)
+            low, high = extent[:2] if extent else (float(values.min()), float(values.max()))
+            found = find_outlier(values, low, high, codes_only or logs)
+            if logs and not found and low > 0:
+                found = find_outlier_in_logs(values)
+            if found:
+                warn(
+                    f"The value {found.value:g} in {label} is a gross outlier: {found.n_rows} "
+                    f"row(s) lie that far out, and the others end at {found.nearest:g}. If it "
+                    "stands for a missing value, make it NaN. A correction amplifies outliers."
+                )

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mecore._exceptions import warn
 from mecore._frontends.gathering import Extent, survey
 from mecore._frontends.values import NO_AND_YES, Levels, Values, as_numbers
-from mecore._inference.blocks import Workers
-from mecore._study import Outcome
+from mecore._inference.blocks import Workers, blocks_of
+from mecore._study import Outcome, Units
 from mecore._types import Column
 from mecore.families import Binomial, Family, Gamma, InverseGaussian, NegativeBinomial, Poisson
+
+_FEW_EVENTS = 10
 
 
 def read_outcome(
@@ -30,6 +33,8 @@ def read_outcome(
         return _two_levels(name, values.without_unused()), False
     numbers, extent = _numbers(name, values, workers)
     if binomial:
+        if not isinstance(values, Levels) and values.dtype.kind == "b" and extent.low < extent.high:
+            return Outcome(name, numbers, event="True"), False
         return _binary(name, numbers, extent, weights)
     if isinstance(family, Poisson | NegativeBinomial):
         if extent.low < 0:
@@ -43,6 +48,28 @@ def read_outcome(
             f"The {family._name} outcome {name!r} must be above zero; found {extent.low:g}."
         )
     return Outcome(name, numbers), False
+
+
+def warn_if_rare(outcome: Outcome, family: Family, units: Units) -> None:
+    """With a handful of events, the sandwich is far too small."""
+    binomial, events, trials = isinstance(family, Binomial), 0.0, 0.0
+    if not binomial and not isinstance(family, Poisson | NegativeBinomial):
+        return
+    for block in blocks_of(units.n_rows, 4096):
+        y = outcome.values[block.rows]
+        counted = units.frequency and units.weights is not None
+        copies = np.asarray(units.weights)[block.rows] if counted else np.ones(len(y))
+        events += float(copies @ y)
+        trials += float(
+            np.sum(copies * (1 if outcome.trials is None else outcome.trials[block.rows]))
+        )
+        fewest = min(events, trials - events) if binomial else events
+        if fewest >= _FEW_EVENTS:
+            return
+    warn(
+        f"The outcome {outcome.name!r} has only {fewest:g} {'non-' * bool(fewest < events)}"
+        "event(s). The estimates may be far off, and their standard errors far too small."
+    )
 
 
 def _numbers(name: str, values: Values, workers: Workers) -> tuple[Column, Extent]:
@@ -64,6 +91,11 @@ def _no_contrast(name: str) -> ValueError:
 def _binary(
     name: str, numbers: Column, extent: Extent, weights: Column | None
 ) -> tuple[Outcome, bool]:
+    if (extent.low, extent.high, extent.whole) == (1, 2, True):
+        raise ValueError(
+            f"The binomial outcome {name!r} must be 0 or 1, but is coded 1 and 2, and sources "
+            f"differ on which is the event. Recode it, or write I({name} == 2) or I({name} == 1)."
+        )
     if extent.low < 0 or extent.high > 1:
         raise ValueError(
             f"The binomial outcome {name!r} must be 0 or 1, but runs from {extent.low:g} to "

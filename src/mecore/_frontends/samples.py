@@ -249,6 +249,7 @@ class VariableReader:
         truth = None if labels.truth is None else gathered.numbers(labels.truth)
         if truth is not None and np.isnan(truth).all():
             truth = None
+        gathered.warn_of_outliers([*labels.readings, labels.truth], logs=self._logged)
         arithmetic = None
         if self._logged:
             for label in (*labels.readings, *([] if labels.truth is None else [labels.truth])):
@@ -266,6 +267,8 @@ class VariableReader:
         stated = selection = None
         if labels.stated is not None and (size := stated_size(self.spec)):
             stated = _in_range(gathered, size[0], labels.stated)
+            if isinstance(labels.stated, str):
+                gathered.warn_of_outliers([labels.stated], codes_only=True)
         if labels.selection is not None and truth is not None:
             # Only a validated row's probability is ever used.
             given = labels.selection
@@ -314,6 +317,8 @@ def _measured_columns(name: str, spec: Additive, n_rows: int) -> list[Any]:
             measured = tuple(measured)
         else:
             return split_columns(measured)
+    if len(measured) != n_rows and all(isinstance(item, int) for item in measured):
+        raise TypeError(f"Give the measurements of {name!r} by name or as arrays, not {measured}.")
     is_list_of_columns = all(
         isinstance(item, str) or (np.ndim(item) > 0 and len(item) == n_rows) for item in measured
     )

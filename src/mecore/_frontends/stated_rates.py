@@ -10,11 +10,6 @@ from mecore._frontends.values import NO_AND_YES
 from mecore._types import Floats
 
 _ROUNDING = 0.011  # of published rates
-_ABSENT_AND_PRESENT = [
-    *NO_AND_YES,
-    *[("negative", "positive"), ("neg", "pos"), ("-", "+"), ("absent", "present")],
-    *[("unexposed", "exposed"), ("control", "case"), ("never", "ever"), ("untreated", "treated")],
-]
 
 
 def position_of(label: Any, labels: Sequence[Any]) -> int | None:
@@ -71,7 +66,7 @@ def positive_level(name: str, labels: Sequence[Any], given: Any, is_guess: bool)
             raise ValueError(f"positive is {given!r}, but {name!r} has the levels {list(labels)}.")
         return found
     words = [str(label).strip().lower() for label in labels]
-    for absent, present in _ABSENT_AND_PRESENT:
+    for absent, present in NO_AND_YES:
         if set(words) == {absent, present}:
             return words.index(present)
     if is_guess:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -20,6 +21,9 @@ class Table:
             )
         if hasattr(source, "collect") and hasattr(source, "collect_schema"):  # a polars LazyFrame
             source = source.collect()
+        if isinstance(source, list) and source and all(isinstance(r, Mapping) for r in source):
+            keys = dict.fromkeys(key for row in source for key in row)
+            source = {key: [row.get(key) for row in source] for key in keys}
         self._source = source
         self.names: list[Hashable] = _column_names(source, title)
         self._index = pandas_index(source)
@@ -109,9 +113,14 @@ def split_columns(data: Any) -> list[Any]:
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    names = {str(item).strip().lower(): item for item in known}
-    if close := get_close_matches(str(name).strip().lower(), names, n=1):
-        return f" Did you mean {names[close[0]]!r}?"
+    def simplified(item: object) -> str:
+        return normalize("NFKD", str(item)).strip().lower()
+
+    names = {simplified(item): item for item in known}
+    if close := get_close_matches(simplified(name), names, n=1):
+        found = names[close[0]]
+        looks_alike = normalize("NFKC", str(found)) == normalize("NFKC", str(name))
+        return f" Did you mean {(ascii if looks_alike else repr)(found)}?"
     shown = list(names.values())
     return f" There are {shown[:12]}{' and more' if len(shown) > 12 else ''}."
 

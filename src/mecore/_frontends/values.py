@@ -1,6 +1,5 @@
 """Read one column, from whichever library, as a NumPy array or as coded levels."""
 
-import re
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -11,9 +10,11 @@ from numpy.typing import NDArray
 
 from mecore._types import Column, Indices
 
-NO_AND_YES = [("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1"), ("0.0", "1.0")]
-# A number as a spreadsheet or a laboratory may write it: "1,5", " 3 ", "<0.5", "12%".
-_NUMBER_AS_TEXT = re.compile(r"\s*[<>≤≥=]*\s*[-+\u2212]?[\d.,\s']*\d[.,]?([eE][-+]?\d+)?\s*%?\s*")
+NO_AND_YES = [
+    *[("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1"), ("0.0", "1.0"), ("-", "+")],
+    *[("negative", "positive"), ("neg", "pos"), ("absent", "present"), ("control", "case")],
+    *[("unexposed", "exposed"), ("never", "ever"), ("untreated", "treated")],
+]
 
 
 @dataclass(frozen=True)
@@ -100,30 +101,6 @@ def as_levels(values: Values) -> Levels:
     )
 
 
-def check_factor(values: Levels, name: str) -> None:
-    """Refuse a column that would become a factor only by accident."""
-    if values.kind == "categories":
-        return
-    counts = np.bincount(values.codes, minlength=len(values.labels))
-    numeric = [bool(_NUMBER_AS_TEXT.fullmatch(str(item))) for item in values.labels]
-    if (
-        values.kind == "dates"
-        or max(2 * counts[numeric].sum() / len(values), sum(numeric) / 5) >= 1
-    ):
-        what = "dates" if values.kind == "dates" else "numbers stored as text"
-        raise ValueError(
-            f"The column {name!r} holds {what} ({_examples(values)}). Convert it to numbers, or "
-            f"write C({name}) if it is a factor."
-        )
-    seen: dict[str, Any] = {}
-    for item in values.labels:
-        if (other := seen.setdefault(str(item).strip(), item)) != item:
-            raise ValueError(
-                f"The column {name!r} has the levels {other!r} and {item!r}, which differ only in "
-                f"spaces. Strip them, or write C({name}) to keep them apart."
-            )
-
-
 def _declared_categories(data: Any) -> Levels | None:
     if hasattr(getattr(data, "type", None), "index_type"):  # a pyarrow dictionary
         data = data.to_pandas()
@@ -172,10 +149,10 @@ def _is_missing(item: Any) -> bool:
 
 
 def _describe(values: Levels) -> str:
-    return f"{values.kind} ({_examples(values)})"
+    return f"{values.kind} ({examples(values)})"
 
 
-def _examples(values: Levels) -> str:
+def examples(values: Levels) -> str:
     def parses(item: object) -> bool:
         try:
             float(str(item))

@@ -34,7 +34,7 @@ class Exposures:
         options = {
             name: value
             for name, value in vars(self.request).items()
-            if name != "external_covariates"
+            if name not in ("external_covariates", "has_all_rows")
         }
         return self.y, self.covariates | {_free_name(self.covariates): self.columns[k]}, options
 

@@ -28,17 +28,8 @@ if TYPE_CHECKING:
 
 _MODULES = (
     *("clouds", "columns", "convolution", "gcv", "glm", "lattices", "mixing", "newton"),
-    *(
-        "operators",
-        "posteriors",
-        "recentring",
-        "refits",
-        "sampler",
-        "scores",
-        "systems",
-        "tables",
-        "whole",
-    ),
+    *("operators", "posteriors", "recentring", "refits", "sampler", "scores", "systems"),
+    *("tables", "whole"),
 )
 
 

@@ -24,6 +24,15 @@ kernel_args = cc.get_supported_arguments(
   '-fno-trapping-math', '-fno-math-errno', '-ffp-contract=fast', '-Wno-psabi',
 )
 
+# Cython's support code for memoryviews is most of each module. Sharing it shortens the build.
+shared_support = custom_target(
+  'cython_support_c',
+  output: 'cython_support.c',
+  depends: staged,
+  command: [cython, '-3', '--fast-fail', '--generate-shared=@OUTPUT@'],
+)
+py.extension_module('cython_support', shared_support, install: true, subdir: 'mecore/_kernels')
+
 tuned_sources = {}
 foreach name : ['cpu', 'clouds', 'columns', 'convolution', 'gcv', 'glm', 'lattices', 'mixing',
                 'newton', 'operators', 'posteriors', 'recentring', 'refits', 'sampler', 'scores',
@@ -37,6 +46,7 @@ foreach name : ['cpu', 'clouds', 'columns', 'convolution', 'gcv', 'glm', 'lattic
       cython, '-3', '--fast-fail', '-I', meson.current_build_dir() / '..' / '..',
       '-X', f'boundscheck=@checks@,initializedcheck=@checks@,wraparound=False,cdivision=True',
       '-X', 'auto_pickle=False,binding=False',
+      '--shared=mecore._kernels.cython_support',
       '@INPUT@', '-o', '@OUTPUT@',
     ],
   )

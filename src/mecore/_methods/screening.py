@@ -8,6 +8,7 @@ import numpy as np
 
 from mecore import _kernels
 from mecore._kernels.arguments import Rules
+from mecore._measurement.outliers import have_outliers
 from mecore._measurement.specs import Additive, ErrorSpec
 from mecore._methods.base import Method
 from mecore._methods.exact import CorrectedScore
@@ -62,7 +63,9 @@ def screen_whole(
         fits = _kernels.whole.fit_each(
             study.family._kernel, *shared, list(readings), variances, influences, rules
         )
-        for j in np.flatnonzero(fits.succeeded).tolist():
+        with np.errstate(invalid="ignore"):
+            trusted = np.logical_and(fits.succeeded, ~have_outliers(readings))
+        for j in np.flatnonzero(trusted).tolist():
             found[places[j]] = fits.params[j, 1, -1], fits.covariances[j, 1, -1, -1] ** 0.5
     return found
 

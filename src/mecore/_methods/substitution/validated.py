@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mecore._exceptions import warn
 from mecore._measurement.fitting import Parameters
 from mecore._measurement.reliability import Reliability
 from mecore._measurement.report import Parameter, describe_calibration
@@ -12,6 +13,8 @@ from mecore._methods.outcome.terms import exact_columns
 from mecore._methods.substitution.fitting import Substitutes, Substitution
 from mecore._study import Study
 from mecore._types import Floats, Mask
+
+_FEW_DEGREES_OF_FREEDOM = 10
 
 
 class Pooled(NamedTuple):
@@ -83,13 +86,9 @@ def by_regression(study: Study, keep_validated: bool) -> Substitution:
     pooled, n_rows, size = pool(study), study.units.n_rows, len(study.error_prone)
     mass = pooled.weights * pooled.inverse_selection
     centre = mass @ pooled.predictors / mass.sum()
-    design, to_coef = _orthonormal(pooled, centre, mass / mass.sum(), n_rows)
     count = pooled.validated @ (pooled.weights if study.units.frequency else np.ones(len(mass)))
-    if count <= design.shape[1]:
-        raise ValueError(
-            f"The calibration has {design.shape[1]} coefficients, and needs more validated rows "
-            f"than that; there are {count:g}."
-        )
+    _check_count(study, float(count), len(centre) + 1)
+    design, to_coef = _orthonormal(pooled, centre, mass / mass.sum(), n_rows)
     coef = design.T * mass @ pooled.truths / mass.sum()
     residuals, (a, b) = (pooled.truths - design @ coef).T, np.tril_indices(size)
     squares = residuals[a] * residuals[b] * count / (count - len(coef))
@@ -121,6 +120,17 @@ def by_regression(study: Study, keep_validated: bool) -> Substitution:
         shares = (part / (part + unexplained) for part in (by_all, by_readings))
         reports.append(describe_calibration(variable, parameters, Reliability(*shares)))
     return Substitution(at, [part], tuple(reports))
+
+
+def _check_count(study: Study, count: float, width: int) -> None:
+    subject = f"The calibration of {list(study.terms.truth_names)} has {width} coefficients"
+    if count <= width:
+        raise ValueError(
+            f"{subject}, and needs more validated rows than that; there are {count:g}. Use "
+            "Calibration(source='error_model')."
+        )
+    if count < width + _FEW_DEGREES_OF_FREEDOM:
+        warn(f"{subject} and only {count:g} rows, too few for the standard errors to be trusted.")
 
 
 def with_truths(substitutes: Substitutes, known: Floats | None) -> Substitutes:
