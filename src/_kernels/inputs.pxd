@@ -8,6 +8,18 @@ from mecore._kernels.quadrature cimport Operators
 from mecore._kernels.tiles cimport Column, Rows
 
 
+cdef extern from *:
+    """
+    #ifdef __SANITIZE_ADDRESS__
+    #include <sanitizer/asan_interface.h>
+    #define forbid_access ASAN_POISON_MEMORY_REGION
+    #else
+    #define forbid_access(start, size)
+    #endif
+    """
+    void forbid_access(void* start, size_t size)
+
+
 cdef inline int require(bint condition, str what) except -1:
     if not condition:
         raise ValueError(f"Kernel input does not fit: {what}.")
@@ -18,7 +30,12 @@ cdef inline void* allocate(list arena, Py_ssize_t count, Py_ssize_t item_size=8)
     """Uninitialised memory that starts on a cache line and lives as long as ``arena``."""
     block = PyByteArray_FromStringAndSize(NULL, count * item_size + 64)
     arena.append(block)
-    return <void*>((<size_t>PyByteArray_AS_STRING(block) + 63) // 64 * 64)
+    cdef char* first = PyByteArray_AS_STRING(block)
+    cdef Py_ssize_t lead = (64 - <size_t>first % 64) % 64
+    # Otherwise the padding would hide a short overrun from AddressSanitizer.
+    forbid_access(first, lead)
+    forbid_access(first + lead + count * item_size, 64 - lead)
+    return first + lead
 
 
 cdef inline Column read_column(array, Py_ssize_t start, Py_ssize_t stop) except *:

@@ -1,8 +1,10 @@
 # The inner rule: what the error does, on average, to the functions of x that a score is made of.
 
-from mecore._kernels.families cimport mean_and_slope
+from libc.math cimport fabs
+
+from mecore._kernels.families cimport BINOMIAL, mean_and_slope
 from mecore._kernels.vector cimport (
-    quad, quad_fill, quad_fma, quad_load, quad_mul, quad_store, whole_quads,
+    quad, quad_div, quad_fill, quad_fma, quad_load, quad_mul, quad_store, vector_exp, whole_quads,
 )
 
 
@@ -16,6 +18,10 @@ cdef enum:
     SLOPE = 4
     X_SLOPE = 5
     MOMENTS = 6
+
+
+cdef enum:
+    LARGEST_EXPONENT = 300
 
 
 cdef struct Operators:
@@ -88,3 +94,55 @@ cdef inline void node_errors(
             total[XX_SLOPE] = quad_fma(weighted_point, value, total[XX_SLOPE])
         for moment in range(MOMENTS):
             quad_store(errors_out + moment * padded + 4 * group, total[moment])
+
+
+cdef inline bint take_node_factors(
+    const Operators* operators,
+    Py_ssize_t g,
+    Py_ssize_t group,
+    double rate,
+    double* factors_out,
+    double* x_error_out,
+) noexcept nogil:
+    """For a quad of outer nodes: exp(rate * x), then the signed weight times 1, x and x * x."""
+    cdef Py_ssize_t n_inner = operators.n_inner, size = 4 * (n_inner + 1), lane, node, k, at
+    cdef const double* nodes = operators.inner_nodes + operators.rule[g] * n_inner
+    cdef const double* weights = operators.inner_weights + operators.rule[g] * n_inner
+    cdef double x, weight, total
+    cdef bint moderate = True
+    for lane in range(4):
+        k, total = min(4 * group + lane, operators.n_outer - 1), 0
+        for node in range(n_inner + 1):
+            x, weight, at = operators.outer[k], 1, 4 * node + lane
+            if node < n_inner:
+                x += operators.sd[g * operators.n_outer + k] * nodes[node]
+                weight = -weights[node]
+            factors_out[at], factors_out[size + at] = rate * x, weight
+            factors_out[2 * size + at], factors_out[3 * size + at] = weight * x, weight * x * x
+            total += weight * x
+            moderate &= fabs(rate * x) < LARGEST_EXPONENT
+        x_error_out[lane] = total
+    for at in range(size):
+        factors_out[at] = vector_exp(factors_out[at])
+    return moderate
+
+
+cdef inline void factored_errors(
+    int family, double factor, const double* factors, Py_ssize_t n_inner, double* errors_out
+) noexcept nogil:
+    """The first three of ``node_errors``. The two factors give 1 / odds, or a Poisson mean."""
+    cdef Py_ssize_t size = 4 * (n_inner + 1), node
+    cdef quad one = quad_fill(1), first = quad_fill(0), second = first, third = first, mean, slope
+    cdef const double* at
+    for node in range(n_inner + 1):
+        at = factors + 4 * node
+        mean = slope = quad_mul(quad_fill(factor), quad_load(at))
+        if family == BINOMIAL:
+            mean = quad_div(one, quad_fma(one, slope, one))
+            slope = quad_mul(quad_mul(slope, mean), mean)
+        first = quad_fma(quad_load(at + size), mean, first)
+        second = quad_fma(quad_load(at + 2 * size), mean, second)
+        third = quad_fma(quad_load(at + 3 * size), slope, third)
+    quad_store(errors_out + 4 * MEAN, first)
+    quad_store(errors_out + 4 * X_MEAN, second)
+    quad_store(errors_out + 4 * XX_SLOPE, third)

@@ -1,11 +1,16 @@
 # One operator's part in RECS: the images of the basis, their ridge fit, and its table.
 
+from libc.math cimport fabs
+from libc.string cimport memset
 from scipy.linalg.cython_lapack cimport dpotrf
 
 from mecore._kernels.bases cimport Basis, evaluate_basis
-from mecore._kernels.quadrature cimport Operators, node_errors
+from mecore._kernels.families cimport BINOMIAL, GAUSSIAN
+from mecore._kernels.quadrature cimport (
+    LARGEST_EXPONENT, X_ALONE, Operators, factored_errors, node_errors, take_node_factors,
+)
 from mecore._kernels.vector cimport (
-    dot, quad, quad_fill, quad_fma, quad_load, quad_store, whole_quads,
+    dot, quad, quad_fill, quad_fma, quad_load, quad_of, quad_store, vector_exp, whole_quads,
 )
 
 
@@ -109,16 +114,19 @@ cdef inline void fill_table(
 ) noexcept nogil:
     cdef Py_ssize_t n_outer = operators.n_outer, n_points = panels.n_points
     cdef Py_ssize_t padded = whole_quads(n_outer), panel, point, m, moment, piece
-    cdef double eta
+    cdef const double* eta
     for panel in range(panels.count):
-        for point in range(n_points):
-            eta = panels.points[panel * n_points + point]
-            node_errors(operators, g, family, eta, beta, work, errors)
-            for m in range(size):
-                for moment in range(4):
-                    values[(m * n_points + point) * 4 + moment] = dot(
-                        projection + m * n_outer, errors + moment * padded, n_outer
-                    )
+        eta = panels.points + panel * n_points
+        if not project_by_factors(
+            operators, g, family, beta, eta, n_points, projection, size, work, values
+        ):
+            for point in range(n_points):
+                node_errors(operators, g, family, eta[point], beta, work, errors)
+                for m in range(size):
+                    for moment in range(4):
+                        values[(m * n_points + point) * 4 + moment] = dot(
+                            projection + m * n_outer, errors + moment * padded, n_outer
+                        )
         for piece in range(panels.pieces):
             for m in range(size):
                 resample(
@@ -127,6 +135,49 @@ cdef inline void fill_table(
                     n_points,
                     out + ((panel * panels.pieces + piece) * size + m) * 24,
                 )
+
+
+cdef inline bint project_by_factors(
+    const Operators* operators,
+    Py_ssize_t g,
+    int family,
+    double beta,
+    const double* eta,
+    Py_ssize_t n_points,
+    const double* projection,
+    Py_ssize_t size,
+    double* work,
+    double* values_out,
+) noexcept nogil:
+    """A panel's values, with one exponential for each node and one for each point.
+
+    False for the Gaussian family, and if the product of the two might overflow.
+    """
+    cdef Py_ssize_t n_outer = operators.n_outer, group, point, lane, m
+    cdef double sign = -1 if family == BINOMIAL else 1
+    cdef double[16] errors
+    cdef double* target
+    cdef quad moments
+    if family == GAUSSIAN or not fabs(eta[0]) + fabs(eta[n_points - 1]) < LARGEST_EXPONENT:
+        return False
+    memset(values_out, 0, 4 * size * n_points * sizeof(double))
+    for group in range(whole_quads(n_outer) // 4):
+        if not take_node_factors(operators, g, group, sign * beta, work, errors + 4 * X_ALONE):
+            return False
+        for point in range(n_points):
+            factored_errors(family, vector_exp(sign * eta[point]), work, operators.n_inner, errors)
+            for lane in range(min(4, n_outer - 4 * group)):
+                moments = quad_of(
+                    errors[lane], errors[4 + lane], errors[8 + lane], errors[12 + lane]
+                )
+                for m in range(size):
+                    target = values_out + (m * n_points + point) * 4
+                    quad_store(target, quad_fma(
+                        quad_fill(projection[m * n_outer + 4 * group + lane]),
+                        moments,
+                        quad_load(target),
+                    ))
+    return True
 
 
 cdef inline void resample(

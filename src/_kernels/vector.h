@@ -21,6 +21,7 @@ MECORE_INLINE quad quad_of(double a, double b, double c, double d) { return (qua
 MECORE_INLINE quad quad_load(const double *from) { return *(const quad *)from; }
 MECORE_INLINE void quad_store(double *to, quad a) { *(quad *)to = a; }
 MECORE_INLINE quad quad_mul(quad a, quad b) { return a * b; }
+MECORE_INLINE quad quad_div(quad a, quad b) { return a / b; }
 MECORE_INLINE quad quad_fma(quad a, quad b, quad c) { return a * b + c; }
 MECORE_INLINE double quad_sum(quad a) { return (a[0] + a[2]) + (a[1] + a[3]); }
 
@@ -39,6 +40,10 @@ MECORE_INLINE quad quad_load(const double *from) { quad a; memcpy(&a, from, size
 MECORE_INLINE void quad_store(double *to, quad a) { memcpy(to, &a, sizeof a); }
 MECORE_INLINE quad quad_mul(quad a, quad b) {
     for (int i = 0; i < 4; i++) a.lane[i] *= b.lane[i];
+    return a;
+}
+MECORE_INLINE quad quad_div(quad a, quad b) {
+    for (int i = 0; i < 4; i++) a.lane[i] /= b.lane[i];
     return a;
 }
 MECORE_INLINE quad quad_fma(quad a, quad b, quad c) {

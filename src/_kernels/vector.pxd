@@ -7,6 +7,7 @@ cdef extern from "vector.h" nogil:
     quad quad_load(const double* source)
     void quad_store(double* target, quad a)
     quad quad_mul(quad a, quad b)
+    quad quad_div(quad a, quad b)
     quad quad_fma(quad a, quad b, quad c)
     double quad_sum(quad a)
     void lagrange_weights(double t, double* out)

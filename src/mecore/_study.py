@@ -335,4 +335,5 @@ class Study:
         """Each error-prone variable's column, if each enters just once and as itself."""
         columns = [self.terms.plain.get(variable.name) for variable in self.error_prone]
         found = tuple(column for column in columns if column is not None)
-        return found if len(found) == len(columns) == self.terms.on_truth.sum() else None
+        n_prone = sum(not uses.isdisjoint(self.terms.truth_names) for uses in self.terms.uses)
+        return found if len(found) == len(columns) == n_prone else None

@@ -103,7 +103,7 @@ def assemble(
     values: dict[str, Values] = {name: gathered.values(label) for name, label in exact.items()}
     weights = gathered.numbers(extras["weights"]) if "weights" in extras else None
     outcome, weights_are_trials = read_outcome(
-        model.outcome(values, gathered.n_rows), request.family, weights, workers
+        model.outcome(values, gathered.n_rows), request.family, weights, gathered
     )
     if weights_are_trials:
         notes.append("The outcome was read as proportions, and the weights as their trials.")
@@ -192,7 +192,8 @@ def _design(
     terms = Terms(
         matrix.names, matrix.factors, matrix.plain, tuple(readings), exact, (), matrix.build
     )
-    plain = matrix.plain.values()
+    if len(plain := matrix.plain.values()) + matrix.factors.count(()) == len(matrix.names):
+        return terms, matrix.columns
     prone_names = {*readings, *misclassified}
     if derived := [j for j, uses in enumerate(terms.uses) if uses & prone_names and j not in plain]:
         check_row_by_row(matrix, {**exact, **readings}, derived)

@@ -104,6 +104,11 @@ class Gathered:
     def extent(self, label: str) -> Extent:
         return self._extents[label]
 
+    def extent_of(self, numbers: Column, label: str) -> Extent:
+        """Of values that may be derived from the columns, or be one of them."""
+        known = (self._extents[key] for key, column in self._numbers.items() if column is numbers)
+        return next(known, None) or survey({label: numbers}, self._workers)[label]
+
     def missing(self, label: str) -> Mask | None:
         """None if no value is missing."""
         values = self._values[label]

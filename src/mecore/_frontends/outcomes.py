@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mecore._exceptions import warn
-from mecore._frontends.gathering import Extent, survey
+from mecore._frontends.gathering import Extent, Gathered
 from mecore._frontends.values import NO_AND_YES, Levels, Values, as_numbers
-from mecore._inference.blocks import Workers, blocks_of
+from mecore._inference.blocks import Block, blocks_of
 from mecore._study import Outcome, Units
 from mecore._types import Column
 from mecore.families import Binomial, Family, Gamma, InverseGaussian, NegativeBinomial, Poisson
@@ -16,7 +16,7 @@ _FEW_EVENTS = 10
 
 
 def read_outcome(
-    parts: Sequence[tuple[str, Values]], family: Family, weights: Column | None, workers: Workers
+    parts: Sequence[tuple[str, Values]], family: Family, weights: Column | None, gathered: Gathered
 ) -> tuple[Outcome, bool]:
     """The outcome, and whether the weights became its numbers of trials."""
     name = " + ".join(dict.fromkeys(part_name for part_name, _ in parts))
@@ -27,11 +27,11 @@ def read_outcome(
             "failures with family='binomial'."
         )
     if len(parts) == 2:
-        return _counts(name, parts, workers), False
+        return _counts(name, parts, gathered), False
     values = parts[0][1]
     if binomial and isinstance(values, Levels):
         return _two_levels(name, values.without_unused()), False
-    numbers, extent = _numbers(name, values, workers)
+    numbers, extent = _numbers(name, values, gathered)
     if binomial:
         if not isinstance(values, Levels) and values.dtype.kind == "b" and extent.low < extent.high:
             return Outcome(name, numbers, event="True"), False
@@ -55,14 +55,16 @@ def warn_if_rare(outcome: Outcome, family: Family, units: Units) -> None:
     binomial, events, trials = isinstance(family, Binomial), 0.0, 0.0
     if not binomial and not isinstance(family, Poisson | NegativeBinomial):
         return
+    copies = units.weights if units.frequency else None
+
+    def total(values: Column | None, block: Block) -> float:
+        if copies is None:
+            return block.stop - block.start if values is None else float(values[block.rows].sum())
+        return float(np.sum(copies[block.rows] * (1 if values is None else values[block.rows])))
+
     for block in blocks_of(units.n_rows, 4096):
-        y = outcome.values[block.rows]
-        counted = units.frequency and units.weights is not None
-        copies = np.asarray(units.weights)[block.rows] if counted else np.ones(len(y))
-        events += float(copies @ y)
-        trials += float(
-            np.sum(copies * (1 if outcome.trials is None else outcome.trials[block.rows]))
-        )
+        events += total(outcome.values, block)
+        trials += total(outcome.trials, block)
         fewest = min(events, trials - events) if binomial else events
         if fewest >= _FEW_EVENTS:
             return
@@ -72,10 +74,10 @@ def warn_if_rare(outcome: Outcome, family: Family, units: Units) -> None:
     )
 
 
-def _numbers(name: str, values: Values, workers: Workers) -> tuple[Column, Extent]:
+def _numbers(name: str, values: Values, gathered: Gathered) -> tuple[Column, Extent]:
     label = f"the outcome {name!r}"
     numbers = as_numbers(values, label)
-    extent = survey({label: numbers}, workers)[label]
+    extent = gathered.extent_of(numbers, label)
     if extent.n_missing:
         raise ValueError(f"The outcome {name!r} is undefined in {extent.n_missing} rows.")
     return numbers, extent
@@ -117,10 +119,10 @@ def _binary(
     )
 
 
-def _counts(name: str, parts: Sequence[tuple[str, Values]], workers: Workers) -> Outcome:
+def _counts(name: str, parts: Sequence[tuple[str, Values]], gathered: Gathered) -> Outcome:
     counts = []
     for part_name, values in parts:
-        numbers, extent = _numbers(part_name, values, workers)
+        numbers, extent = _numbers(part_name, values, gathered)
         if extent.low < 0 or not extent.whole:
             raise ValueError(
                 f"Successes and failures must be whole and not negative, but {part_name!r} "

@@ -140,14 +140,12 @@ class VariableReader:
 
     def main_sample(self, readings: Mapping[str, Sample], levels: Mapping[str, Values]) -> Sample:
         """Given every variable's `readings`, and the best values of the misclassified ones."""
+        if not self._linear:
+            return readings[self.name]
         self._levels = dict(levels)
         others = {name: readings[name] for name in self._others}
         sample = replace(readings[self.name], others=others)
-        truths = {
-            name: readings[name].mean.astype(np.float64)
-            for name in (self.name, *others)
-            if self._linear
-        }
+        truths = {name: readings[name].mean.astype(np.float64) for name in (self.name, *others)}
         for role, (linear, side) in self._linear.items():
             values = {**self._exact(self._main, role), **truths}
             self._matrices[role] = fit_terms(role, linear, side, self.name, values)

@@ -121,6 +121,23 @@ def reach_root(equation: Equation, start: Floats, metric: Floats, workers: Worke
     return follow_root(equation_at, start, metric, workers, True, _NEARLY)
 
 
+def secant_root(
+    equation: Equation, score_alone: Equation, start: Floats, metric: Floats, workers: Workers
+) -> Floats | None:
+    """Broyden's method, for a Jacobian that costs many scores. None unless it closes in quickly."""
+    if _glimpse(equation) is not None:
+        return None  # a start from the glimpse saves more
+    theta, sums, allowed = start, evaluate(equation, start, workers), _LONGEST_JUMP
+    while (newton := _newton(sums, metric)) is not None and newton.length < allowed:
+        theta, allowed = theta + newton.step, newton.length / 2
+        if newton.length < _NEARLY / 20:
+            return theta
+        score = evaluate(score_alone, theta, workers).score
+        change = np.outer(score, metric @ newton.step / newton.length**2)
+        sums = Sums(score, sums.jacobian - change, 0.0)
+    return None
+
+
 @dataclass(frozen=True)
 class _Shifted:
     equation: Equation

@@ -1,6 +1,6 @@
 """What every method is given, and what it returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, ClassVar, NamedTuple
@@ -33,7 +33,7 @@ class Estimate:
     scale: float
     rows: Influences | None = None
     options: Mapping[str, Any] = field(default_factory=dict)  # as used, with defaults filled in
-    errors: tuple[ErrorReport, ...] = ()
+    errors: Sequence[ErrorReport] = ()
     naive: "Estimate | None" = None
     assumptions: tuple[str, ...] = ()
     details: object = None  # what only this method has, such as draws or a curve to plot

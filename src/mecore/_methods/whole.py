@@ -1,13 +1,16 @@
 """The commonest small fits, done whole by one kernel call. Python's overhead would rule them."""
 
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from mecore import _kernels
 from mecore._kernels.arguments import Rules, WholeFits
+from mecore._measurement.fitting import stated_variance
 from mecore._measurement.reliability import Reliability
-from mecore._measurement.report import describe
+from mecore._measurement.report import ErrorReport, describe
 from mecore._measurement.stage import fit_errors
 from mecore._methods.base import Estimate, Solution
 from mecore._study import Study
@@ -38,23 +41,47 @@ def fit_whole(
         return None
     if counts is not None and (np.ptp(counts) or variable.spec.law != "normal"):
         return None
-    fitted, (column,) = fit_errors(study), study.plain_columns
-    (model,), influence = fitted.error.models, None
-    factor = model.row_factor / (1 if counts is None else counts[0])
-    if fitted.stage is not None:
-        influence = factor * fitted.parts[0].to_coef @ np.asarray(fitted.stage.main)
+    (column,), fitted = study.plain_columns, None
+    variance, factor = stated_variance(variable.spec, main)
+    factor, influence = factor / (1 if counts is None else counts[0]), None
+    if main.stated is None or variable.spec.reliability is not None:
+        (part,) = (fitted := fit_errors(study)).parts
+        variance, influence = (
+            part.to_coef @ part.estimate,
+            factor * part.to_coef @ np.asarray(part.main),
+        )
     exact = study.columns[1:column] + study.columns[column + 1 :]
     given = study.outcome.values, study.outcome.trials, study.offset, [main.mean]
-    variance = factor * model.variance_coef
+    variance = factor * variance
     fits = _kernels.whole.fit_each(study.family._kernel, exact, *given, variance, influence, rules)
     if not fits.succeeded[0]:
         return None
     naive, corrected = _in_order(fits, column, n_rows if study.family._pearson else 0)
-    reliability = Reliability(*(1 - variance / fits.spreads[0]).tolist())
     used = options | {"alpha": float(fits.alphas[0])} if rules else options
-    return Estimate(
-        name, *corrected, used, describe(study, fitted, (reliability,)), Estimate("naive", *naive)
-    )
+
+    def reports() -> tuple[ErrorReport, ...]:
+        reliability = Reliability(*(1 - variance / fits.spreads[0]).tolist())
+        return describe(study, fitted or fit_errors(study), (reliability,))
+
+    # A report on replicates counts them, and the caller may change the data later.
+    errors = _Deferred(reports) if counts is None else reports()
+    return Estimate(name, *corrected, used, errors, Estimate("naive", *naive))
+
+
+class _Deferred(Sequence[ErrorReport]):
+    """Most small fits are never asked for their report."""
+
+    def __init__(self, make: Callable[[], tuple[ErrorReport, ...]]) -> None:
+        self._make = make
+
+    def __len__(self) -> int:
+        return 1
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._make()[index]
+
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        return tuple, (self._make(),)
 
 
 def _in_order(fits: WholeFits, column: int, n_rows: int) -> list[Solution]:

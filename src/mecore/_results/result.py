@@ -113,7 +113,7 @@ class Result:
     @property
     def error_model(self) -> ErrorModel | None:
         """The error model's estimates and standard errors. A naive fit has none."""
-        reports = self._estimate.errors
+        reports = tuple(self._estimate.errors)
         return ErrorModel(reports, self._labels.use_pandas) if reports else None
 
     @property

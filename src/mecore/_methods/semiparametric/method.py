@@ -13,7 +13,7 @@ from mecore._inference.blocks import Block, Workers, blocks_of
 from mecore._inference.equation import DifferencedEquation, RowScores
 from mecore._inference.sandwich import sandwich, score_gradient
 from mecore._inference.seeds import Seed
-from mecore._inference.solver import RootLost, reach_root
+from mecore._inference.solver import RootLost, reach_root, secant_root
 from mecore._measurement.joint import JointError
 from mecore._measurement.report import describe
 from mecore._measurement.stage import fit_errors
@@ -93,7 +93,8 @@ class Semiparametric(Method):
             scores_under(fitted.error), units.every_weight, blocks, steps
         )
         try:
-            theta = reach_root(equation, theta, metric, workers)
+            near = secant_root(equation, replace(equation, steps=None), theta, metric, workers)
+            theta = reach_root(equation, theta, metric, workers) if near is None else near
         except RootLost:
             raise ConvergenceError(
                 "The semiparametric score has no root that continues the uncorrected fit. This "
