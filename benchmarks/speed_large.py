@@ -35,6 +35,29 @@ def private_bytes():
     return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("RssAnon"))
 
 
+def repeated_fits():
+    rng, sizes = np.random.default_rng(0), []
+    for index in range(100_000):
+        # One in twenty leaves the kernel that does a whole fit.
+        method = (
+            "calibration" if index % 40 == 0 else me.RECS("spline") if index % 20 == 0 else None
+        )
+        y, X = logistic_data(200, seed=index % 100)
+        errors = {0: me.Additive(sd=rng.uniform(0.2, 0.4))}
+        me.fit_arrays(y, X, family="binomial", errors=errors, method=method)
+        if index in (1000, 99_999):
+            sizes.append(private_bytes())
+    growth = (sizes[1] - sizes[0]) / 1e6
+    yield Figure(
+        "growth of private memory over 100,000 fits",
+        f"{growth:.1f} MB",
+        "",
+        None,
+        "under 1 MB",
+        growth < 1,
+    )
+
+
 def fit_mapped(folder):
     y, X, cluster = (np.load(folder / f"{name}.npy", "r") for name in ("y", "X", "cluster"))
     done, peak, start = threading.Event(), 0, time.perf_counter()
@@ -100,4 +123,4 @@ def on_dask():
     yield Figure("the same: passes, and a partition's median reply", traffic, "", None)
 
 
-CASES = {case.__name__: case for case in (memory, mapped, on_dask)}
+CASES = {case.__name__: case for case in (memory, repeated_fits, mapped, on_dask)}

@@ -1,5 +1,6 @@
 """The time of logistic RECS, with standard errors, against peers' uncorrected fits."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -91,21 +92,38 @@ def screen():
     yield at_most(case, *screening(), "a loop of statsmodels", 0.25, rounds=2)
 
 
+def bootstrapping(n, n_draws):
+    fit = me.fit_arrays(*logistic_data(n), family="binomial", errors={0: KNOWN})
+    return lambda threads: fit.bootstrap(n_draws, rng=0, threads=threads).draws
+
+
+def sines(threads):
+    """Work that holds no lock, to show what the machine gives at the moment."""
+    values = np.linspace(0, 1, 100_000)
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(lambda _: sum(np.sin(values)[-1] for _ in range(300)), range(2)))
+
+
 def two_threads():
-    y, X = logistic_data(5000)
-    fit = me.fit_arrays(y, X, family="binomial", errors={0: KNOWN})
     calls = {
         "n = 4,000,000": partial(recs, *logistic_data(4 * MILLION)),
         "screen": screening()[0],
-        "999 bootstrap draws, n = 5,000": lambda threads: (
-            fit.bootstrap(999, rng=0, threads=threads).draws
-        ),
+        "100 bootstrap draws, n = 100,000": bootstrapping(100_000, 100),
+        "400 bootstrap draws, n = 5,000": bootstrapping(5000, 400),
     }
     for case, call in calls.items():
-        one, two = time_in_turn(partial(call, threads=1), partial(call, threads=2), rounds=3)
+        turns = (partial(work, threads=count) for work in (call, sines) for count in (1, 2))
+        one, two, *free = time_in_turn(*turns, rounds=3)
         met = one / two >= 1.7 and np.array_equal(call(threads=1), call(threads=2))
-        times = duration(two), f"one thread, {duration(one)}", two / one
-        yield Figure(f"two threads: {case}", *times, "at most 0.588, same bits", met)
+        against = f"one thread, {duration(one)} (NumPy's sine gains {free[0] / free[1]:.2f})"
+        yield Figure(
+            f"two threads: {case}",
+            duration(two),
+            against,
+            one / two,
+            "gain at least 1.7, same bits",
+            met,
+        )
 
 
 def growth():
