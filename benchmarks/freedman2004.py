@@ -38,7 +38,8 @@ def generate(design, rng):
 
 def rerun(design, label):
     """Under differential error RC takes the average error variance, and CRC the controls'."""
-    kind, fuller = label.removesuffix("-F"), label.endswith("-F") and "published"
+    kind = label.removesuffix("-F")
+    fuller = label.endswith("-F") and "published"
     method, variance = {
         "RC": (me.Calibration(fuller=fuller), "average"),
         "CRC": (me.Calibration(controls=True, fuller=fuller), design.var_u_y0),

@@ -36,10 +36,8 @@ def intervals(name):
 
 
 def rows(name):
-    estimates, (low, high) = (
-        np.array([fit(name, seed).params[TERM] for seed in range(5000)]),
-        intervals(name).T,
-    )
+    estimates = np.array([fit(name, seed).params[TERM] for seed in range(5000)])
+    (low, high) = intervals(name).T
     ours = {
         "median": np.median(estimates),
         "rmse": np.sqrt(np.mean((estimates - TRUTH) ** 2)),

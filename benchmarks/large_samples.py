@@ -78,10 +78,8 @@ def multiplicative(law, method, n=400_000):
             f"w{j}": np.where(counts > j, x * rng.lognormal(0, 0.2, n), np.nan) for j in range(4)
         }
         if method == "recs":
-            data, spec = (
-                data | {"y": binary(rng, x - 1 + z / 2), "z": z},
-                me.Multiplicative("w0", log_sd=0.2),
-            )
+            data = data | {"y": binary(rng, x - 1 + z / 2), "z": z}
+            spec = me.Multiplicative("w0", log_sd=0.2)
             return me.fit("y ~ x + z", data, family="binomial", errors={"x": spec}), {"x": 1}
         errors = {"x": me.Multiplicative(list(data), law=law)}
         data |= {"y": rng.normal(x - 0.3 * x**2 + 0.1 * x**3 + z / 2, 0.3), "z": z}

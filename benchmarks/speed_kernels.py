@@ -42,7 +42,8 @@ def profile(fit):
 
 
 def kernels():
-    sd, (y, X) = np.random.default_rng(1).uniform(0.3, 0.7, MILLION), logistic_data(MILLION)
+    sd = np.random.default_rng(1).uniform(0.3, 0.7, MILLION)
+    (y, X) = logistic_data(MILLION)
     reading = time_in_turn(lambda: (X.max(), y.max()), rounds=9)[0]
     speed = f"{(X.nbytes + y.nbytes) / reading / 1e9:.1f} GB/s"
     yield Figure("floor: NumPy reads 1,000,000 rows once", duration(reading), speed, None)

@@ -77,10 +77,8 @@ def mapped():
     n, create = 50 * MILLION, np.lib.format.open_memmap
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        y, X = (
-            create(folder / "y.npy", "w+", "f4", (n,)),
-            create(folder / "X.npy", "w+", "f4", (n, 3)),
-        )
+        y = create(folder / "y.npy", "w+", "f4", (n,))
+        X = create(folder / "X.npy", "w+", "f4", (n, 3))
         np.save(folder / "cluster.npy", np.arange(n, dtype=np.int32) // 1000)
         for start in range(0, n, MILLION):
             y[start : start + MILLION], X[start : start + MILLION] = logistic_data(

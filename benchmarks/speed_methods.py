@@ -66,7 +66,8 @@ def simex():
 def bootstrap():
     _, X = logistic_data(5000, sd=0)
     rng, with_ones = np.random.default_rng(0), sm.add_constant(X)
-    y, errors = rng.normal(X.sum(axis=1)), {0: me.Additive(rng.normal(X[:, 0], 0.5))}
+    y = rng.normal(X.sum(axis=1))
+    errors = {0: me.Additive(rng.normal(X[:, 0], 0.5))}
     X[1000:, 0] = np.nan
     ours = partial(me.fit_arrays(y, X, errors=errors, method="calibration").bootstrap, 999, rng=0)
 
@@ -87,7 +88,8 @@ def mixed_fit(method, scale=1):
 
 
 def with_latent_values(method):
-    twins, (nodes, weights) = from_tests("mixed_twins"), from_tests("twins").normal_rule(30)
+    twins = from_tests("mixed_twins")
+    (nodes, weights) = from_tests("twins").normal_rule(30)
     rule, (ours, tables) = (0.5 + 2 * nodes[:, 0], weights), mixed_fit(method)
     pseudo = method == "likelihood"
     scores = twins.pseudolikelihood(*rule) if pseudo else twins.semiparametric(*rule, 0.5)

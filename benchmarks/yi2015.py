@@ -22,7 +22,9 @@ PUBLISHED = pd.read_csv(Path(__file__).parents[1] / "tests/reference/yi2015.csv"
     "reproducible == 'yes'"
 )
 TRUTH = {"Intercept": 0.1, "d": -1.0, "x": 0.7, "z": 0.5}
-UNIFORM, WIDE, NORMAL = stats.uniform(-3, 7), stats.norm(0.5, 1.7), stats.norm(0.5, 7 / 6)
+UNIFORM = stats.uniform(-3, 7)
+WIDE = stats.norm(0.5, 1.7)
+NORMAL = stats.norm(0.5, 7 / 6)
 # Rows, validation rows, the law of x, the error SD, the misclassification, the normal working law.
 DESIGNS = {
     "sim1": (1000, 500, UNIFORM, 1.01, 0.2, WIDE),
@@ -56,7 +58,8 @@ def generate(name, scale, rng):
     n, m, law, sd, wrong, _ = DESIGNS[name]
     tables = []
     for size in (scale * n, scale * m):
-        x, (d, z) = law.rvs(size, random_state=rng), rng.integers(2, size=(2, size))
+        x = law.rvs(size, random_state=rng)
+        (d, z) = rng.integers(2, size=(2, size))
         table = {"y": 1 * (rng.random(size) < expit(0.1 - d + 0.7 * x + 0.5 * z)), "z": z}
         tables.append(
             table | {"w": rng.normal(x, sd), "s": np.where(rng.random(size) < wrong, 1 - d, d)}
@@ -109,11 +112,9 @@ def limit_rows(name):
 
 def rows(name):
     """Means agree within 3 Monte Carlo errors of the difference, and SDs within 20%."""
-    chosen, published, differing = (
-        dict(list(methods(name).items())[:-1]),
-        PUBLISHED[PUBLISHED.scenario == name],
-        [],
-    )
+    chosen = dict(list(methods(name).items())[:-1])
+    published = PUBLISHED[PUBLISHED.scenario == name]
+    differing = []
     table = me.simulate.study(scenario(name), chosen, n_runs=RUNS, rng=list(name.encode()))
     for theirs in published.itertuples():
         label = (

@@ -22,10 +22,8 @@ def recs_rows(name):
 
 def rival_rows(name):
     """The rivals assume normal error of constant variance. Huang and Wang get two replicates."""
-    scenario, options = (
-        me.simulate.scenario(name),
-        {"n_runs": RIVAL_RUNS, "rng": list(name.encode())},
-    )
+    scenario = me.simulate.scenario(name)
+    options = {"n_runs": RIVAL_RUNS, "rng": list(name.encode())}
     size = {"variance": 1.0} if name.startswith("C") else {}
     errors = {key: me.Additive(spec.measured, **size) for key, spec in scenario.errors.items()}
     methods = {

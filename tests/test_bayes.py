@@ -53,7 +53,8 @@ def test_without_error_it_is_the_posterior_of_the_plain_model(family):
 
 @pytest.mark.parametrize("design", ["known", "external", "biased", "laplace"])
 def test_with_normal_true_values_it_agrees_with_the_likelihood(design):
-    data, other = study(300), study(150, seed=1).rename(columns={"true_x": "x"})
+    data = study(300)
+    other = study(150, seed=1).rename(columns={"true_x": "x"})
     spec = {
         "known": KNOWN["x"],
         "external": me.Additive("w"),
@@ -104,7 +105,8 @@ def test_threads_change_no_draw_and_short_chains_warn():
 def test_the_diagnostics_and_intervals():
     rng = np.random.default_rng(0)
     chains = lfilter([1], [1, -0.8], rng.normal(size=(4, 20_000)))
-    shifted, skewed = chains + np.arange(4)[:, None], rng.gamma(3, size=chains.shape)
+    shifted = chains + np.arange(4)[:, None]
+    skewed = rng.gamma(3, size=chains.shape)
     draws = Draws(np.stack([chains, shifted, skewed], axis=2), {})
     assert_allclose(draws.effective_size[[0, 2]], [80_000 * 0.2 / 1.8, 80_000], rtol=0.1)
     assert draws.r_hat[0] < 1.005 < 1.1 < draws.r_hat[1]

@@ -19,7 +19,8 @@ def linear(data, errors=KNOWN, method="calibration", **options):
 
 @pytest.mark.parametrize("design", ["known", "replicates", "internal", "external"])
 def test_batches_equal_refits(design, monkeypatch):
-    data, other = study(300).dropna(subset="w2"), study(80, seed=1).rename(columns={"true_x": "x"})
+    data = study(300).dropna(subset="w2")
+    other = study(80, seed=1).rename(columns={"true_x": "x"})
     spec = {"known": KNOWN["x"], "replicates": me.Additive(["w", "w2"])}.get(
         design, me.Additive("w")
     )
@@ -59,7 +60,8 @@ def test_within_outcome_keeps_the_number_of_cases():
 def test_bca_against_scipy():
     data = study(100).assign(level=lambda d: np.exp(d.level))
     fit = linear(data, method="naive")
-    boot, X = fit.bootstrap(200, rng=0), data.assign(one=1)[["one", "w", "z"]].to_numpy()
+    boot = fit.bootstrap(200, rng=0)
+    X = data.assign(one=1)[["one", "w", "z"]].to_numpy()
 
     def slope(rows):
         return np.linalg.lstsq(X[rows], data.level.to_numpy()[rows])[0][1]

@@ -47,7 +47,8 @@ def assert_matches(result, scores):
 def test_against_nakamura_with_correlated_errors(family):
     data = study_of_two(300, correlation=0.5).assign(positive=lambda d: np.exp(0.3 * d.level))
     outcome = {"gaussian": "level", "poisson": "count"}.get(family, "positive")
-    T, y = data.assign(one=1)[["one", "a1", "b1", "z"]].to_numpy(), data[[outcome]].to_numpy()
+    T = data.assign(one=1)[["one", "a1", "b1", "z"]].to_numpy()
+    y = data[[outcome]].to_numpy()
     S = np.pad(MATRIX, 1)
 
     def scores(theta):
@@ -69,7 +70,9 @@ def test_against_nakamura_with_correlated_errors(family):
 
 def test_a_quadratic_against_hermite_polynomials():
     data = study(300)
-    w, s, y = data.w_se.to_numpy(), data.se.to_numpy(), data.level.to_numpy()
+    w = data.w_se.to_numpy()
+    s = data.se.to_numpy()
+    y = data.level.to_numpy()
     powers = np.array([s**k * np.polynomial.HermiteE.basis(k)(w / s) for k in range(5)])
 
     def scores(theta):

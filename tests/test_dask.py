@@ -14,7 +14,8 @@ from studies import SD, assert_same_fit, study, study_of_two
 
 import mecore as me
 
-KNOWN, REPLICATES = {"x": me.Additive("w", sd=SD)}, {"x": me.Additive(["w", "w2", "w3"])}
+KNOWN = {"x": me.Additive("w", sd=SD)}
+REPLICATES = {"x": me.Additive(["w", "w2", "w3"])}
 OTHER = study(300, 1).rename(columns={"true_x": "x"})
 LOGISTIC = {"formula": "event ~ x + z + group", "family": "binomial"}
 LINEAR = {"formula": "level ~ x + z + group"}

@@ -69,8 +69,10 @@ def test_a_failed_correction_is_not_replaced():
     ],
 )
 def test_the_scores_and_the_jacobian_give_the_sandwich(method):
-    data, errors = mixed_study(300), {"x": me.Additive("w"), "d": me.Misclassified("s")}
-    weights, validation = np.arange(300) % 3 + 1, with_truth(mixed_study(150, 1))
+    data = mixed_study(300)
+    errors = {"x": me.Additive("w"), "d": me.Misclassified("s")}
+    weights = np.arange(300) % 3 + 1
+    validation = with_truth(mixed_study(150, 1))
     fit = me.fit(
         "level ~ x + d",
         data,
@@ -80,11 +82,9 @@ def test_the_scores_and_the_jacobian_give_the_sandwich(method):
         weights=weights,
         rng=0,
     )
-    main, external, bread = (
-        fit.scores().to_numpy(),
-        fit.scores(external=True).to_numpy(),
-        np.linalg.inv(fit.jacobian()),
-    )
+    main = fit.scores().to_numpy()
+    external = fit.scores(external=True).to_numpy()
+    bread = np.linalg.inv(fit.jacobian())
     assert_allclose(
         bread @ (main.T * weights @ main + external.T @ external) @ bread.T,
         fit.cov_params(),
@@ -94,10 +94,8 @@ def test_the_scores_and_the_jacobian_give_the_sandwich(method):
 
 def test_the_naive_scores_are_the_usual_ones():
     data = study(200)
-    fit, X = (
-        me.fit("level ~ w", data, errors={"w": me.Additive(sd=SD)}).naive,
-        data.assign(one=1)[["one", "w"]].to_numpy(),
-    )
+    fit = me.fit("level ~ w", data, errors={"w": me.Additive(sd=SD)}).naive
+    X = data.assign(one=1)[["one", "w"]].to_numpy()
     assert_allclose(fit.jacobian(), X.T @ X)
     assert_allclose(fit.scores(), X * (data.level - X @ fit.params).to_numpy()[:, None])
 

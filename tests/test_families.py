@@ -92,7 +92,8 @@ def test_a_custom_logistic_model_is_the_built_in_one(given, basis):
 
 
 def test_a_linear_nonlinear_mean_is_linear_regression():
-    data, options = study(300), {"errors": KNOWN, "method": me.RECS(alpha=0.01), "weights": "se"}
+    data = study(300)
+    options = {"errors": KNOWN, "method": me.RECS(alpha=0.01), "weights": "se"}
     family = me.families.Nonlinear(lambda params, X: X @ params, [1, 1, 1])
     own, built_in = (
         me.fit("level ~ x + z", data, family=f, **options) for f in (family, "gaussian")

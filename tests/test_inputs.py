@@ -85,7 +85,8 @@ def test_single_precision():
 
 
 def test_arrays_stand_for_column_names():
-    X, readings = DATA[["w", "z"]].to_numpy(), DATA[["w", "w2", "w3"]].to_numpy()
+    X = DATA[["w", "z"]].to_numpy()
+    readings = DATA[["w", "w2", "w3"]].to_numpy()
     expected = fit(DATA, "event ~ x + z")
     assert_same_fit(fit_arrays(X, me.Additive(list(readings.T))), expected)
     assert_same_fit(fit_arrays(X, me.Additive(readings)), expected)

@@ -75,7 +75,9 @@ def test_column_summaries(kernels, n):
     rng, columns = np.random.default_rng(n), kernels("columns")
     matrix = rng.normal(size=(n + 2, 6))
     matrix[:, 1] = matrix[:, 1].round()
-    weights, shift, block = rng.random(n + 2), rng.normal(size=6), matrix[1:-1]
+    weights = rng.random(n + 2)
+    shift = rng.normal(size=6)
+    block = matrix[1:-1]
     expected = ((block - shift).T * weights[1:-1]) @ (block - shift)
     assert_allclose(columns.cross_products(list(matrix.T), shift, weights, 1, n + 1), expected)
 
@@ -92,7 +94,9 @@ def test_column_summaries(kernels, n):
 
 def test_group_totals(kernels):
     rng = np.random.default_rng(0)
-    values, group, totals = rng.normal(size=(2, 50)), rng.integers(0, 4, 50), np.ones((2, 4))
+    values = rng.normal(size=(2, 50))
+    group = rng.integers(0, 4, 50)
+    totals = np.ones((2, 4))
     kernels("columns").add_by_group(values, group, totals)
     assert_allclose(totals, 1 + values @ np.eye(4)[group])
     with pytest.raises(ValueError, match="index of a group"):
@@ -102,7 +106,9 @@ def test_group_totals(kernels):
 @pytest.mark.parametrize("basis", BASES)
 def test_images_and_projections(kernels, basis):
     rng = np.random.default_rng(0)
-    operators, q, penalty = some_operators(rng), rng.random(11), 0.01 * np.eye(basis.size) + 0.001
+    operators = some_operators(rng)
+    q = rng.random(11)
+    penalty = 0.01 * np.eye(basis.size) + 0.001
     images = kernels("operators").basis_images(basis, operators)
     projections = kernels("operators").ridge_projections(images, q, penalty)
     for g in range(3):
@@ -120,7 +126,9 @@ def test_score_sums(kernels, family, basis):
     share = np.where(rng.random(n) < 0.2, 2.5, 0)
     truth = np.where(share > 0, rng.normal(size=n), np.nan)
     rows = some_rows(rng, family, n)._replace(truth=truth, share=share)
-    x, operators, position = design_of(rows)[:, -1], some_operators(rng), rng.integers(0, 3, n)
+    x = design_of(rows)[:, -1]
+    operators = some_operators(rng)
+    position = rng.integers(0, 3, n)
     correction = None
     if basis is not None:
         projection = rng.normal(size=(3, basis.size, 11))
@@ -167,7 +175,9 @@ def test_tabulate(kernels, family):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_cross_validation_energies(kernels, family):
     rng, gcv = np.random.default_rng(0), kernels("gcv")
-    rows, operators, root = some_rows(rng, family, 40), some_operators(rng), rng.random(11)
+    rows = some_rows(rng, family, 40)
+    operators = some_operators(rng)
+    root = rng.random(11)
     frames = np.ascontiguousarray(np.linalg.qr(rng.normal(size=(3, 11, 4))).Q.transpose(0, 2, 1))
     position, expected = rng.integers(0, 3, 40), np.zeros((3, 5))
     for i, g in enumerate(position):
@@ -181,7 +191,9 @@ def test_cross_validation_energies(kernels, family):
 
 def test_binned_loads_keep_the_sums_of_polynomials(kernels):
     rng = np.random.default_rng(0)
-    place, loads, position = rng.uniform(0, 19, 50), rng.random((2, 50)), rng.integers(0, 3, 50)
+    place = rng.uniform(0, 19, 50)
+    loads = rng.random((2, 50))
+    position = rng.integers(0, 3, 50)
     binned = kernels("gcv").bin_loads(place, loads, position.astype(float), 3, 20)
     expected = np.einsum("ji,ig,id->jgd", loads, np.eye(3)[position], np.vander(place, 8))
     assert_allclose(binned @ np.vander(np.arange(20.0), 8), expected, rtol=1e-9)
@@ -189,7 +201,9 @@ def test_binned_loads_keep_the_sums_of_polynomials(kernels):
 
 def test_newton_step(kernels):
     rng, newton = np.random.default_rng(0), kernels("newton")
-    score, jacobian, metric = rng.normal(size=5), rng.random((5, 5)) + 5 * np.eye(5), np.eye(5) + 1
+    score = rng.normal(size=5)
+    jacobian = rng.random((5, 5)) + 5 * np.eye(5)
+    metric = np.eye(5) + 1
     step, length, pivots = newton.step(score, jacobian, metric)
     assert_allclose(step, np.linalg.solve(jacobian, score))
     assert length == pytest.approx(np.sqrt(step @ metric @ step))

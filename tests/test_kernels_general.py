@@ -67,8 +67,10 @@ def moments_of(kernels, rows, i, points, weights):
 @pytest.mark.parametrize("size", [3, 300])
 def test_cloud_moments(kernels, size):
     rng = np.random.default_rng(0)
-    rows, which = some_predictors(rng, arguments.GAMMA, 5, 3), rng.integers(0, 2, 5)
-    features, weights = rng.normal(size=(3, 2, size)), rng.normal(size=(5, size))
+    rows = some_predictors(rng, arguments.GAMMA, 5, 3)
+    which = rng.integers(0, 2, 5)
+    features = rng.normal(size=(3, 2, size))
+    weights = rng.normal(size=(5, size))
     expected = [moments_of(kernels, rows, i, features[:, which[i]].T, weights[i]) for i in range(5)]
     assert_allclose(
         kernels("clouds").moments(rows, features, which, weights).T, expected, rtol=1e-9
@@ -82,7 +84,8 @@ def test_cloud_moments(kernels, size):
 def test_convolution_is_the_sum_over_the_product(kernels, family, step, count):
     rng = np.random.default_rng(0)
     rows = some_predictors(rng, family, 4, count)
-    points, weights = np.sort(rng.normal(size=(count, 4))), rng.normal(size=(count, 4, 4))
+    points = np.sort(rng.normal(size=(count, 4)))
+    weights = rng.normal(size=(count, 4, 4))
     result = kernels("convolution").moments(rows, list(points), list(weights), step)
     for i in range(4):
         every = np.array(list(product(*np.column_stack([rows.features[:, i], points]))))
@@ -91,8 +94,12 @@ def test_convolution_is_the_sum_over_the_product(kernels, family, step, count):
 
 
 def test_sums_with_added_moments(kernels):
-    rng, n, theta = np.random.default_rng(0), 260, np.array([0.2, -0.3, 0.1, 0.4])
-    z, own, weights = rng.normal(size=n), rng.normal(size=(2, n)), rng.random(n)
+    rng = np.random.default_rng(0)
+    n = 260
+    theta = np.array([0.2, -0.3, 0.1, 0.4])
+    z = rng.normal(size=n)
+    own = rng.normal(size=(2, n))
+    weights = rng.random(n)
     centre, scale = rng.normal(size=4), rng.uniform(1, 2, 4)
 
     def design(first, second, z):
@@ -111,12 +118,14 @@ def test_sums_with_added_moments(kernels):
 
     scores, jacobian, squares = np.empty((n, 4)), 0, 0
     for i in range(n):
-        t, its_mass = design(*np.vstack([own[:, i], points]).T, z[i]), np.append(1, mass)
+        t = design(*np.vstack([own[:, i], points]).T, z[i])
+        its_mass = np.append(1, mass)
         ratio = rows.outcome[i] / np.exp(t @ theta)
         scores[i] = its_mass * (ratio - 1) @ t
         jacobian += weights[i] * t.T * (its_mass * ratio) @ t
         squares += weights[i] * its_mass @ (ratio - 1) ** 2
-    by_row, added = np.empty((4, n)), Added(moments, (2, 0, 1, 1), (None, None, z, None))
+    by_row = np.empty((4, n))
+    added = Added(moments, (2, 0, 1, 1), (None, None, z, None))
     result = kernels("glm").sums(rows, theta, added, 0, n, by_row)
     for found, expected in zip(
         (by_row.T, *result), (scores, weights @ scores, jacobian, squares), strict=True
@@ -141,10 +150,8 @@ def errors_of(function, operators):
 def test_operators_along_the_predictor(kernels, d):
     rng = np.random.default_rng(0)
     operators, per_unit = some_operators(rng, d), rng.normal(0, 3, d)
-    functions, entries = (
-        np.sin(np.outer([0.1, 0.13], np.arange(140))),
-        np.array([[1, d, 1], [0, 0, 0]]),
-    )
+    functions = np.sin(np.outer([0.1, 0.13], np.arange(140)))
+    entries = np.array([[1, d, 1], [0, 0, 0]])
 
     def function(x):
         place = (x @ per_unit)[..., None] + 60.5 + np.arange(16)
@@ -172,7 +179,8 @@ def test_operators_along_the_axes(kernels, d):
 @pytest.mark.parametrize("cells", [12, 400])
 def test_mixtures(kernels, cells):
     rng, mixing, n = np.random.default_rng(0), kernels("mixing"), 300
-    x, position = rng.normal(size=n), rng.uniform(0, 8, n) + 9 * rng.integers(0, 2, n)
+    x = rng.normal(size=n)
+    position = rng.uniform(0, 8, n) + 9 * rng.integers(0, 2, n)
     stencils = Factor(*mixing.stencils(position, 9, 18), 18)
     splines = Factor(*mixing.basis_values(Basis(arguments.SPLINE, 7, 0, 1, -1, 1), x), 7)
     by_operator = mixing.combine([stencils], np.eye(18))
@@ -181,7 +189,8 @@ def test_mixtures(kernels, cells):
     matrix = rng.normal(size=(126, 37))
     assert_allclose(mixing.combine([stencils, splines], matrix), dense @ matrix, atol=1e-12)
 
-    place, coef = rng.uniform(0, cells - 1, n), rng.normal(size=(3, 126, 2, 1, 4))
+    place = rng.uniform(0, cells - 1, n)
+    coef = rng.normal(size=(3, 126, 2, 1, 4))
     along = np.arange(cells)[:, None] / cells
     result = mixing.look_up(
         [stencils, splines], coef[0] + coef[1] * along + coef[2] * along**5, place, -2
@@ -194,14 +203,18 @@ def test_mixtures(kernels, cells):
 
 def test_recentring(kernels):
     rng, n = np.random.default_rng(0), 260
-    points, (score, curvature) = rng.normal(size=(7, 2)), rng.normal(size=(2, 7))
-    own, loads, scale = rng.normal(size=(2, n)), rng.random((1, n)), np.array([1, 2, 0.5])
+    points = rng.normal(size=(7, 2))
+    (score, curvature) = rng.normal(size=(2, 7))
+    own = rng.normal(size=(2, n))
+    loads = rng.random((1, n))
+    scale = np.array([1, 2, 0.5])
 
     def moments(distances):
         d = np.column_stack([np.ones(7), distances])
         return np.array([*score @ d, *(d.T * curvature @ d)[np.tril_indices(d.shape[1])], 3.0])
 
-    entries, out = np.array([(slot, 0, slot) for slot in range(10)]), np.ones((15, n))
+    entries = np.array([(slot, 0, slot) for slot in range(10)])
+    out = np.ones((15, n))
     values = np.tile(moments(points), (n, 1))
     kernels("recentring").add_moments(
         values, entries, loads, own, scale, np.array([0, 2, 3]), 3, out
@@ -212,10 +225,8 @@ def test_recentring(kernels):
 
 @pytest.mark.parametrize(("kind", "d"), [(arguments.SPLINE, 2), (arguments.HERMITE, 3)])
 def test_joint_images(kernels, kind, d):
-    operators, members = (
-        some_operators(np.random.default_rng(0), d),
-        np.array(list(product(range(5), repeat=d))),
-    )
+    operators = some_operators(np.random.default_rng(0), d)
+    members = np.array(list(product(range(5), repeat=d)))
 
     def function(x):
         each = twins.splines(x, 5, -1, 1) if kind == arguments.SPLINE else twins.hermite(x, 5)
@@ -232,13 +243,12 @@ def test_joint_images(kernels, kind, d):
 def test_refits(kernels):
     rng, n = np.random.default_rng(0), 300
     X, noise = rng.normal(size=(n, 3)), rng.normal(size=(1, n))
-    y, weights, amounts = (
-        rng.poisson(np.exp(0.3 * X[:, 1])) * 1.0,
-        rng.random(n),
-        np.array([0.3, 0.8]),
-    )
+    y = rng.poisson(np.exp(0.3 * X[:, 1])) * 1.0
+    weights = rng.random(n)
+    amounts = np.array([0.3, 0.8])
     rows = Rows(arguments.POISSON, tuple(X.T), np.zeros(3), np.full(3, 2.0), y, None, weights, None)
-    by_row, shared = np.ones((2, 3, n)), (rows, np.array([1]), noise, amounts)
+    by_row = np.ones((2, 3, n))
+    shared = (rows, np.array([1]), noise, amounts)
     thetas, jacobians, _ = kernels("refits").refit(
         *shared, np.zeros((2, 3)), np.eye(3), 1e-10, by_row
     )

@@ -39,12 +39,11 @@ def outcomes_at(family, eta, rng):
 
 @pytest.mark.parametrize("family", DENSITIES)
 def test_over_nodes(kernels, family):
-    rng, at = np.random.default_rng(0), np.array([0, 0.3, -0.2, np.log(0.5)])
-    eta, values, log_weights = (
-        rng.normal(0, 0.3, 70),
-        rng.normal(size=(2, 5, 70)),
-        rng.normal(size=(5, 70)),
-    )
+    rng = np.random.default_rng(0)
+    at = np.array([0, 0.3, -0.2, np.log(0.5)])
+    eta = rng.normal(0, 0.3, 70)
+    values = rng.normal(size=(2, 5, 70))
+    log_weights = rng.normal(size=(5, 70))
     outcomes = outcomes_at(family, eta, rng)
 
     def terms(at):
@@ -56,10 +55,8 @@ def test_over_nodes(kernels, family):
     def kernel(eta, coef, log_weights):
         return kernels("posteriors").over_nodes(outcomes, eta, coef, values, log_weights, True)
 
-    found, base = (
-        kernel(eta, at[1:3], log_weights),
-        kernel(0 * eta, np.zeros(2), np.full((5, 70), -np.log(5))),
-    )
+    found = kernel(eta, at[1:3], log_weights)
+    base = kernel(0 * eta, np.zeros(2), np.full((5, 70), -np.log(5)))
     assert_allclose(found[0] - base[0], logsumexp(terms(at), axis=0), atol=1e-12)
     assert_allclose(
         found[1], (values * np.exp(terms(at) - logsumexp(terms(at), axis=0))).sum(axis=1)
@@ -81,15 +78,11 @@ def test_over_nodes(kernels, family):
 @pytest.mark.parametrize("family", DENSITIES)
 def test_over_normal_equals_a_fine_grid(kernels, family):
     rng = np.random.default_rng(0)
-    mean, sd, grid = (
-        rng.normal(4 if family == arguments.POISSON else 0, 1, 70),
-        rng.uniform(0, 0.8, 70),
-        np.linspace(-9, 9, 2001),
-    )
-    outcomes, (nodes, weights) = (
-        outcomes_at(family, rng.normal(mean, sd), rng),
-        twins.normal_rule(60),
-    )
+    mean = rng.normal(4 if family == arguments.POISSON else 0, 1, 70)
+    sd = rng.uniform(0, 0.8, 70)
+    grid = np.linspace(-9, 9, 2001)
+    outcomes = outcomes_at(family, rng.normal(mean, sd), rng)
+    (nodes, weights) = twins.normal_rule(60)
     found = kernels("posteriors").over_normal(outcomes, mean, sd, nodes.ravel(), weights, True)
     log_weights = np.tile(stats.norm.logpdf(grid)[:, None] + np.log(0.009), 70)
     values = np.array(np.broadcast_arrays(grid[:, None], grid[:, None] * sd))
@@ -103,8 +96,10 @@ def test_over_normal_equals_a_fine_grid(kernels, family):
 @pytest.mark.parametrize("family", [arguments.GAUSSIAN, arguments.BINOMIAL, arguments.POISSON])
 def test_efficient_residuals(kernels, family):
     rng, scale = np.random.default_rng(0), 0.5 if family == arguments.GAUSSIAN else 1.0
-    (eta, at_means, log_evidence), spread = rng.normal(1, 0.5, (3, 3, 9)), rng.uniform(0, 0.3, 9)
-    rates, recorded = rng.dirichlet(np.ones(3), (9, 3)) / 2 + np.eye(3) / 2, rng.integers(3, size=9)
+    (eta, at_means, log_evidence) = rng.normal(1, 0.5, (3, 3, 9))
+    spread = rng.uniform(0, 0.3, 9)
+    rates = rng.dirichlet(np.ones(3), (9, 3)) / 2 + np.eye(3) / 2
+    recorded = rng.integers(3, size=9)
     outcomes = outcomes_at(family, eta[0], rng)._replace(dispersion=scale)
     found = kernels("systems").efficient_residuals(
         outcomes, eta, at_means, log_evidence, spread, rates, recorded
@@ -125,8 +120,6 @@ def test_efficient_residuals(kernels, family):
         squares = (r * (every[:, None, None] - at_means[:, i]) ** 2).sum(axis=2, keepdims=True) / 2
         v = np.concatenate([r * every[:, None, None], squares], axis=2) / scale
         a = np.linalg.solve(np.einsum("ysd,yse->de", k, r), np.einsum("ysd,ysj->dj", k, v))
-        expected, size = (
-            v[here, recorded[i]] - r[here, recorded[i]] @ a,
-            3 + (family == arguments.GAUSSIAN),
-        )
+        expected = v[here, recorded[i]] - r[here, recorded[i]] @ a
+        size = 3 + (family == arguments.GAUSSIAN)
         assert_allclose(found[:size, i], expected[:size], atol=1e-6)

@@ -69,7 +69,8 @@ def test_the_pseudolikelihood_under_a_fixed_law_against_its_twin(pair):
 
 def test_the_semiparametric_estimator_against_its_twin(pair):
     data, validation = map(as_arrays, pair)
-    stage, (unit, weights) = mixed_twins.first_stage(validation)[0], twins.normal_rule(60)
+    stage = mixed_twins.first_stage(validation)[0]
+    (unit, weights) = twins.normal_rule(60)
     nodes = data["w"].mean() + np.sqrt(data["w"].var() - stage[0]) * unit[:, 0]
     share = (data["s"].mean() - 1 + stage[1]) / (stage[1] + stage[2] - 1)
     scores = mixed_twins.semiparametric(nodes, weights, share)
@@ -83,17 +84,16 @@ def test_the_semiparametric_estimator_against_its_twin(pair):
 @pytest.mark.parametrize("kind", ["pseudo", "joint", "conditional"])
 def test_each_likelihood_against_stacked_equations(pair, kind):
     """One vector has the coefficients, the levels' and the values' regressions, and the errors."""
-    (data, validation), (unit, weights) = map(as_arrays, pair), twins.normal_rule(30)
+    (data, validation) = map(as_arrays, pair)
+    (unit, weights) = twins.normal_rule(30)
     given = ["z", "w", "s"] if kind == "conditional" else ["z"]
     k = len(given) + 1
 
     def log_truths(all_, rows, d, x):
         A = np.array([np.ones(len(rows["z"])), *(rows[name] for name in given)])
-        logit, mean, sd = (
-            all_[4 : 4 + k] @ A,
-            all_[4 + k : 4 + 2 * k] @ A + all_[4 + 2 * k] * d,
-            np.exp(all_[5 + 2 * k]),
-        )
+        logit = all_[4 : 4 + k] @ A
+        mean = all_[4 + k : 4 + 2 * k] @ A + all_[4 + 2 * k] * d
+        sd = np.exp(all_[5 + 2 * k])
         x = mean + sd * unit if x is None else x
         logs = d * logit - np.logaddexp(0, logit)
         if kind != "conditional":

@@ -87,12 +87,10 @@ def test_a_screen_equals_its_single_fits(family):
 
 def test_failures_do_not_stop_a_screen():
     data, X = wide()
-    X[:, 0], X[:, 1], X[0, 2], X[:, 3] = (
-        1,
-        9 * data.event + 0.01 * data.z,
-        np.inf,
-        0.63 * data.w / data.w.std(),
-    )
+    X[:, 0] = 1
+    X[:, 1] = 9 * data.event + 0.01 * data.z
+    X[0, 2] = np.inf
+    X[:, 3] = 0.63 * data.w / data.w.std()
     table = pd.DataFrame(X).assign(text="a")
     found = me.screen(data.event, table, errors=KNOWN, family="binomial")
     assert [status == "ok" for status in found.status] == [False] * 4 + [True] * 2 + [False]
@@ -103,7 +101,8 @@ def test_failures_do_not_stop_a_screen():
 
 def test_a_screen_matches_rows_by_index_and_drops_gaps_once():
     data, X = wide()
-    y, z = data.level.sample(frac=1, random_state=0), data.z.where(data.index > 4)
+    y = data.level.sample(frac=1, random_state=0)
+    z = data.z.where(data.index > 4)
     with pytest.warns(me.DroppedRowsWarning) as caught:
         found = me.screen(y, pd.DataFrame(X), z, errors=KNOWN)
     assert len(caught) == 1
@@ -125,10 +124,8 @@ def test_fit_many():
 
 def test_threads_and_processes_change_no_bit():
     (data, X), errors = wide(count=300), {"w": KNOWN}
-    fit, method = (
-        me.fit("event ~ w + group", data, errors=errors, family="binomial"),
-        me.SIMEX(n_draws=2),
-    )
+    fit = me.fit("event ~ w + group", data, errors=errors, family="binomial")
+    method = me.SIMEX(n_draws=2)
     calls = [
         lambda **where: me.screen(data.event, X, errors=KNOWN, family="binomial", **where).bse,
         lambda **where: (

@@ -110,6 +110,7 @@ def test_an_awkward_name_inside_a_call(name):
         ({"formula": "event ~ x + gruop"}, "Did you mean 'group'"),
         ({"errors": {"x": me.Additive(["w", "W2"])}}, "Did you mean 'w2'"),
         ({"data": DATA.rename(columns={"z": "e\u0301"}), "formula": "event ~ x + é"}, "u0301"),
+        ({"data": {"event;z;group;w;w2": ["0;1;a;2;3"]}}, "wrong separator"),
         ({"formula": "event ~ z"}, "'x', which is not a covariate"),
         ({"formula": "event ~ w + z"}, "'w', which is a measurement of 'x'"),
     ],
@@ -155,7 +156,8 @@ def test_a_gross_outlier_warns(column, value, rows):
 
 
 def test_an_outlier_is_judged_on_the_log_scale_under_multiplicative_error():
-    data, errors = DATA.assign(w=np.exp(2 * DATA.w)), {"x": me.Multiplicative("w", log_sd=0.1)}
+    data = DATA.assign(w=np.exp(2 * DATA.w))
+    errors = {"x": me.Multiplicative("w", log_sd=0.1)}
     fit(data, "level ~ x", errors, "gaussian")
     with pytest.warns(me.DoubtfulFitWarning, match="1e-50 in column 'w'"):
         fit(with_value("w", 1e-50, data=data), "level ~ x", errors, "gaussian", method="naive")

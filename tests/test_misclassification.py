@@ -72,7 +72,8 @@ def test_augmented_simex_against_its_twin():
 
 
 def test_augmented_calibration_against_its_twin():
-    data, validation = as_arrays(mixed_study(500)), as_arrays(with_truth(mixed_study(200, 1)))
+    data = as_arrays(mixed_study(500))
+    validation = as_arrays(with_truth(mixed_study(200, 1)))
     A = np.column_stack([np.ones(200), *(validation[name] for name in "dwz")])
     d, right = validation["d"], validation["s"] == validation["d"]
 
@@ -126,15 +127,12 @@ def test_an_interaction_follows_both_variables(method):
 
 @pytest.mark.parametrize("method", ["corrected_score", "likelihood", "semiparametric"])
 def test_three_text_levels_beside_a_second_variable(method):
-    rng, data = (
-        np.random.default_rng(1),
-        mixed_study(4000 if method == "semiparametric" else 40_000),
-    )
-    levels, names = rng.integers(3, size=len(data)), np.array(["low", "mid", "high"])
-    data["y"], data["told"] = (
-        data.level + np.array([0, 0.5, 1])[levels],
-        names[recorded(rng, levels, THREE)],
-    )
+    rng = np.random.default_rng(1)
+    data = mixed_study(4000 if method == "semiparametric" else 40_000)
+    levels = rng.integers(3, size=len(data))
+    names = np.array(["low", "mid", "high"])
+    data["y"] = data.level + np.array([0, 0.5, 1])[levels]
+    data["told"] = names[recorded(rng, levels, THREE)]
     data["grade"] = pd.Series(names[levels])[: len(data) // 10]
     errors = {"grade": me.Misclassified("told"), "d": KNOWN}
     fit = me.fit("y ~ grade + d + true_x + z", data, errors=errors, method=method)
@@ -201,10 +199,8 @@ CODINGS = {
 def test_every_coding_gives_the_same_fit(coding, categorical):
     data, (labels, spec) = mixed_study(400), CODINGS[coding]
     values = np.array(labels)[data.s]
-    fit, plain = (
-        alone(data.assign(s=pd.Categorical(values, labels) if categorical else values), spec),
-        alone(data),
-    )
+    fit = alone(data.assign(s=pd.Categorical(values, labels) if categorical else values), spec)
+    plain = alone(data)
     assert_allclose(abs(fit.params[1:]), abs(plain.params[1:]))
     assert_allclose(fit.bse[1:], plain.bse[1:])
     assert_allclose(fit.predict(data.assign(d=values)), plain.predict(data.assign(d=data.s)))
@@ -245,11 +241,9 @@ def test_rates_that_cannot_be_used(spec, message):
 
 
 def test_levels_that_do_not_match():
-    data, validation, spec = (
-        mixed_study(400),
-        with_truth(mixed_study(200, 1)),
-        me.Misclassified("s"),
-    )
+    data = mixed_study(400)
+    validation = with_truth(mixed_study(200, 1))
+    spec = me.Misclassified("s")
     with pytest.raises(ValueError, match=r"true level\(s\) \[1\].*have \[0\]"):
         alone(data, spec, validation=validation[validation.d == 0])
     with pytest.raises(ValueError, match=r"levels \[1, 2\] in column 'd' of validation.*\[0, 1\]"):
@@ -262,7 +256,8 @@ def test_levels_that_do_not_match():
 
 
 def test_a_mistake_that_is_never_seen_is_taken_as_impossible():
-    data, validation = mixed_study(400), with_truth(mixed_study(300, 1)).query("d == 1 or s == 0")
+    data = mixed_study(400)
+    validation = with_truth(mixed_study(300, 1)).query("d == 1 or s == 0")
     fit = alone(data, me.Misclassified("s"), validation=validation)
     assert fit.error_model.params["d:specificity"] == 1
     assert "never happens" in fit.summary()
@@ -277,10 +272,8 @@ def wilms(outside_data):
 
 @pytest.mark.parametrize("variance", ["asymptotic", "jackknife"])
 def test_mc_simex_against_r(outside_data, variance):
-    case, spec = (
-        PEERS["mcsimex_logistic_nwtco"],
-        me.Misclassified("s", sensitivity=330 / 459, specificity=3493 / 3569),
-    )
+    case = PEERS["mcsimex_logistic_nwtco"]
+    spec = me.Misclassified("s", sensitivity=330 / 459, specificity=3493 / 3569)
     options = {"errors": {"unfav": spec}, "family": "binomial", "rng": 0}
     fit = me.fit(
         "rel ~ unfav + late + age_y",
@@ -310,10 +303,8 @@ def test_mc_simex_around_a_function():
 
 
 def test_a_matrix_without_powers_is_explained_and_the_offer_works():
-    rng, matrix = (
-        np.random.default_rng(0),
-        np.array([[0.8, 0.2, 0], [0.15, 0.7, 0.15], [0, 0.2, 0.8]]),
-    )
+    rng = np.random.default_rng(0)
+    matrix = np.array([[0.8, 0.2, 0], [0.15, 0.7, 0.15], [0, 0.2, 0.8]])
     levels = rng.integers(3, size=500)
     data = {"level": rng.normal(levels), "s": recorded(rng, levels, matrix)}
     options = {"formula": "level ~ C(d)", "family": "gaussian", "method": me.SIMEX(n_draws=4)}
@@ -331,7 +322,7 @@ def test_wilms_tumour_with_the_subcohort_validated(outside_data, method, depends
     full = sm.Logit.from_formula(formula, data.assign(d=data.true_d)).fit(disp=False).params["d"]
     data["d"] = data.true_d.where(data.in_subcohort == 1)
     fit = alone(data, me.Misclassified("s", depends_on=depends_on), formula, method=method)
-    assert abs(fit.params["d"] - full) < 2 * fit.bse["d"]
+    assert abs(fit.params["d"] - full) < min(2 * fit.bse["d"], abs(fit.naive.params["d"] - full))
 
 
 def test_augmented_simex_against_augsimex(outside_data):
@@ -340,10 +331,8 @@ def test_augmented_simex_against_augsimex(outside_data):
         heavy=lambda t: t.weight > 25, g=lambda t: t.rs38916331, tibia_m=lambda t: t.tibia_m - 18
     )
     batch = me.Misclassified("batch_o", sensitivity=29 / 31, specificity=315 / 346)
-    formula, options = (
-        "heavy ~ tibia_t + batch_t + g",
-        {"family": "binomial", "method": me.SIMEX(quadrature=True)},
-    )
+    formula = "heavy ~ tibia_t + batch_t + g"
+    options = {"family": "binomial", "method": me.SIMEX(quadrature=True)}
     exact = me.fit(
         formula, data.assign(tibia_t=data.tibia_m), errors={"batch_t": batch}, family="binomial"
     )
@@ -351,7 +340,8 @@ def test_augmented_simex_against_augsimex(outside_data):
         exact.params, {k: v[0] for k, v in case["curve"].items() if k != "lambda"}, 1e-6
     )
     errors = {"batch_t": batch, "tibia_t": me.Additive("tibia_m", variance=case["error_variance"])}
-    fit, theirs = me.fit(formula, data, errors=errors, **options), pd.Series(case["coefficients"])
+    fit = me.fit(formula, data, errors=errors, **options)
+    theirs = pd.Series(case["coefficients"])
     # Three times the SD between their runs, over the root of their number.
     assert (
         abs(fit.params[theirs.index] - theirs) < 1.5 * np.array([0.0078, 0.021, 0.0023, 0.014])

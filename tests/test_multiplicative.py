@@ -58,7 +58,8 @@ def mean_moments(m, count):
 def test_against_stacked_equations(name):
     data, k = intakes(300), np.arange(5)
     rows = [row[~np.isnan(row)] for row in data[READINGS].to_numpy()]
-    r, means = np.array([len(row) for row in rows]), np.array([row.mean() for row in rows])
+    r = np.array([len(row) for row in rows])
+    means = np.array([row.mean() for row in rows])
     T, SS = np.array([(np.log(row).mean(), np.log(row).var() * len(row)) for row in rows]).T
     R = np.array(
         [
@@ -66,7 +67,9 @@ def test_against_stacked_equations(name):
             for row in rows
         ]
     )
-    y, z, Z = data.y.to_numpy(), data.z.to_numpy(), data.assign(one=1)[["one", "z"]].to_numpy()
+    y = data.y.to_numpy()
+    z = data.z.to_numpy()
+    Z = data.assign(one=1)[["one", "z"]].to_numpy()
 
     def corrected(all_):
         beta, rest = all_[:4], all_[4:]
@@ -92,10 +95,8 @@ def test_against_stacked_equations(name):
         own = [SS - (r - 1) * vu, SS / r + (T - mu) ** 2 - vx - vu, Z * (r * (T - mu))[:, None]]
         return np.column_stack([d * (y - d @ beta)[:, None], *own])
 
-    fit, rest = (
-        fit_by(name, data),
-        {"NP": R[r > 1].mean(axis=0), "SP": [0.04], "CM": [0.04, 0.1, 0.3, 0.1]}[name],
-    )
+    fit = fit_by(name, data)
+    rest = {"NP": R[r > 1].mean(axis=0), "SP": [0.04], "CM": [0.04, 0.1, 0.3, 0.1]}[name]
     theta, errors = twins.m_estimate(
         conditional if name == "CM" else corrected, [*fit.naive.params, *rest]
     )
@@ -107,10 +108,8 @@ def test_against_stacked_equations(name):
 
 
 def test_the_efficiency_table():
-    coef, sizes = (
-        [0.464, 0.398, -0.029],
-        {"log_mean": 1.613, "log_sd": 0.094**0.5, "residual_sd": 0.101**0.5},
-    )
+    coef = [0.464, 0.398, -0.029]
+    sizes = {"log_mean": 1.613, "log_sd": 0.094**0.5, "residual_sd": 0.101**0.5}
     table = me.simulate.relative_efficiency(coef, error_log_sd=0.076**0.5, **sizes).xs(
         2, level="power"
     )
@@ -258,7 +257,8 @@ def test_batches_equal_refits(name, monkeypatch):
 
 
 def test_substitutes_and_wrapped_functions_get_the_original_scale():
-    data, errors = intakes(20_000), {"x": me.Multiplicative("w1", log_sd=0.2)}
+    data = intakes(20_000)
+    errors = {"x": me.Multiplicative("w1", log_sd=0.2)}
     assert me.calibrate(data, errors).x.mean() == pytest.approx(data.true_x.mean(), rel=0.005)
     fit = me.simex(lambda table: [table.x.mean()], data, errors, n_draws=4, rng=0)
     assert fit.params.item() == pytest.approx(data.true_x.mean(), rel=0.005)

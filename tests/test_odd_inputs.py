@@ -31,7 +31,8 @@ def pick(rng, items):
 def odd_problem(seed):
     rng = np.random.default_rng(seed)
     n, width = pick(rng, ROWS), rng.integers(1, 5)
-    X, unit = rng.standard_t(pick(rng, [1, 30, 30]), (n, width)), pick(rng, [1, 1, 1e-20, 1e20])
+    X = rng.standard_t(pick(rng, [1, 30, 30]), (n, width))
+    unit = pick(rng, [1, 1, 1e-20, 1e20])
     eta = np.clip(X[:, 0] * pick(rng, [0, 0.5, 0.5, 5]), -20, 20)
     outcomes = {
         "gaussian": rng.normal(eta),
@@ -39,7 +40,8 @@ def odd_problem(seed):
         "negative_binomial": rng.poisson(np.exp(eta) * rng.gamma(2, 0.5, n)),
         "gamma": rng.gamma(2, np.exp(eta)),
     } | dict.fromkeys(["binomial", "probit"], rng.random(n) < expit(eta))
-    family, sd = pick(rng, [*outcomes, "binomial", "binomial"]), pick(rng, [0, 1e-9, 0.3, 0.3, 0.8])
+    family = pick(rng, [*outcomes, "binomial", "binomial"])
+    sd = pick(rng, [0, 1e-9, 0.3, 0.3, 0.8])
     readings = rng.normal(X[:, 0], sd, (2, n))
     kind = rng.integers(7)
     X[:, 0] = [np.exp(np.tanh(readings[0])), readings[0] > 0, *[readings[0]] * 5][kind]

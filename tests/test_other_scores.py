@@ -83,3 +83,21 @@ def test_a_runaway_is_refused_and_not_returned(method):
             assert "at or above" in str(error)  # noqa: PT017
     assert failures
     assert np.abs(slopes).max() < 20
+
+
+def test_huang_wang_influences_are_its_derivatives_in_the_weights():
+    data = study(400).dropna(subset="w2")
+    fit, rows = logistic(data, PAIRS, "huang_wang"), np.eye(len(data))[:12]
+    options = {
+        "errors": PAIRS,
+        "family": "binomial",
+        "method": "huang_wang",
+        "weight_type": "frequency",
+    }
+    moved = [
+        me.fit("event ~ x + z", data, weights=1 + 0.001 * row, **options).params for row in rows
+    ]
+    found = fit.scores().to_numpy()
+    assert_allclose(
+        found[:12], (np.array(moved) - fit.params.to_numpy()) / 0.001, atol=0.005 * found.std()
+    )

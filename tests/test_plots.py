@@ -49,10 +49,8 @@ def test_each_figure(figure, n_terms):
     others = {
         rf"$\bad{j}$": np.random.default_rng(j + 1).normal(size=500) for j in range(n_terms - 1)
     }
-    formula, ax = (
-        "event ~ 0 + " + " + ".join(["x", *(f"`{name}`" for name in others)]),
-        plt.subplots()[1],
-    )
+    formula = "event ~ 0 + " + " + ".join(["x", *(f"`{name}`" for name in others)])
+    ax = plt.subplots()[1]
     assert FIGURES[figure](formula, study(500).assign(**others), ax=ax) is ax
     ax.figure.canvas.draw()
     assert ax.get_xlabel()

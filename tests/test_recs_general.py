@@ -34,7 +34,8 @@ def assert_matches(result, scores, tolerance=2e-6):
 
 
 def one_variable_twin(data, score):
-    W, readings_at = data[["w"]].to_numpy(), normal_readings(lambda i, x: [[SD**2]], 20)
+    W = data[["w"]].to_numpy()
+    readings_at = normal_readings(lambda i, x: [[SD**2]], 20)
     return twins.corrected_scores(score, W, twins.hermite_form(W), readings_at, ALPHA)
 
 
@@ -101,7 +102,8 @@ def test_families(name, tabulated, monkeypatch):
 def two_variable_twin(data, design, covariance):
     W, z = data[["a1", "b1"]].to_numpy(), data.z.to_numpy()
     score = twins.glm_score("binomial", data.event, lambda i, x: design(x[..., 0], x[..., 1], z[i]))
-    form, readings_at = twins.hermite_form(W, 4, 6), normal_readings(covariance, 8)
+    form = twins.hermite_form(W, 4, 6)
+    readings_at = normal_readings(covariance, 8)
     return twins.corrected_scores(score, W, form, readings_at, ALPHA)
 
 
@@ -230,7 +232,8 @@ def test_a_second_covariate_without_error_changes_little(form):
 
 @pytest.mark.parametrize("terms", ["bs(x, df=4) + z", "center(x) * group", "poly(x, 2) * z"])
 def test_separable_terms_agree_with_the_rebuilt_design(terms, monkeypatch):
-    data, options = study(300), {"family": "binomial", "errors": {"x": me.Additive("w", sd=0.3)}}
+    data = study(300)
+    options = {"family": "binomial", "errors": {"x": me.Additive("w", sd=0.3)}}
     in_kernels = me.fit(f"event ~ {terms}", data, **options)
     monkeypatch.setattr(features, "_MOST_FEATURES", 0)
     assert_same_fit(in_kernels, me.fit(f"event ~ {terms}", data, **options), 1e-7)

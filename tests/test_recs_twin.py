@@ -85,7 +85,8 @@ def test_replicates_as_stacked_equations():
 def test_internal_validation_as_stacked_equations(known_selection):
     data = study(90).rename(columns={"x_some": "x"})
     data["chance"] = np.where(data.w > 0, 0.5, 0.25) if known_selection else 1.0
-    share, truth = (data.x.notna() / data.chance).to_numpy(), data.x.fillna(0).to_numpy()
+    share = (data.x.notna() / data.chance).to_numpy()
+    truth = data.x.fillna(0).to_numpy()
     exact = twin_scores(data, truth, lambda i, x: 0.0)
 
     def stacked(p):
@@ -98,7 +99,8 @@ def test_internal_validation_as_stacked_equations(known_selection):
 
 
 def test_biased_instrument_with_external_validation_as_stacked_equations():
-    data, other = study(80), study(60, seed=1).rename(columns={"true_x": "x"})
+    data = study(80)
+    other = study(60, seed=1).rename(columns={"true_x": "x"})
     for table in (data, other):
         table["w"] = 2 - 1.5 * table.w
 
@@ -128,7 +130,9 @@ def test_reliability_as_stacked_equations():
 def test_penalty_minimises_the_cross_validation_criterion():
     data = study(150)
     result = fit(data, me.Additive("w", sd=SD), method="recs")
-    W, z, y = data[["w"]].to_numpy(), data.z.to_numpy(), data.event.to_numpy()
+    W = data[["w"]].to_numpy()
+    z = data.z.to_numpy()
+    y = data.event.to_numpy()
     nodes, q, basis, _ = twins.hermite_form(W)
     readings = nodes[:, None] + SD * NORMAL_RULE[0]
     phi = np.sqrt(q)[:, None] * (NORMAL_RULE[1] @ basis(readings))
@@ -137,7 +141,8 @@ def test_penalty_minimises_the_cross_validation_criterion():
     delta = [
         score(theta, i, nodes) - NORMAL_RULE[1] @ score(theta, i, readings) for i in range(150)
     ]
-    means, sds = np.array([0, W.mean(), z.mean()]), np.array([1, W.std(), z.std()])
+    means = np.array([0, W.mean(), z.mean()])
+    sds = np.array([1, W.std(), z.std()])
     delta = np.sqrt(q)[:, None] * (delta - np.array(delta)[..., :1] * means) / sds
 
     def criterion(alpha):

@@ -39,7 +39,8 @@ def test_recovery_with_partial_validation_and_a_variance_that_depends_on_the_oth
 @pytest.mark.parametrize("correlation", [0, 0.4])
 def test_recovery_of_three(correlation):
     rng, n = np.random.default_rng(0), 20_000
-    X, covariance = rng.normal(size=(n, 3)), 0.3 * (correlation + (1 - correlation) * np.eye(3))
+    X = rng.normal(size=(n, 3))
+    covariance = 0.3 * (correlation + (1 - correlation) * np.eye(3))
     data = dict(zip("abc", (X + rng.multivariate_normal([0, 0, 0], covariance, n)).T, strict=True))
     data["event"] = rng.random(n) < expit(X @ [0.8, -0.6, 0.5])
     result = fit(data, {("a", "b", "c"): me.Additive(variance=covariance)}, "event ~ a + b + c")
@@ -47,10 +48,12 @@ def test_recovery_of_three(correlation):
 
 
 def test_an_external_covariance_as_stacked_equations():
-    data, other = study_of_two(200, correlation=0.5), study_of_two(80, 1, 0.5)
+    data = study_of_two(200, correlation=0.5)
+    other = study_of_two(80, 1, 0.5)
     other = other.rename(columns={"true_a": "a", "true_b": "b"})
     other.loc[:9, "a"] = np.nan
-    T, y = data.assign(one=1)[["one", "a1", "b1", "z"]].to_numpy(), data[["level"]].to_numpy()
+    T = data.assign(one=1)[["one", "a1", "b1", "z"]].to_numpy()
+    y = data[["level"]].to_numpy()
     first, second = other.a1 - other.a, other.b1 - other.b
 
     def stacked(p):
@@ -103,7 +106,8 @@ def test_threads_change_no_bit_and_an_outlier_gets_its_own_table():
 
 
 def test_arrays():
-    data, other = study_of_two(300, correlation=0.4), study_of_two(100, 1, 0.4)
+    data = study_of_two(300, correlation=0.4)
+    other = study_of_two(100, 1, 0.4)
     validation = {"a": other.true_a, "b": other.true_b, "a1": other.a1, "b1": other.b1}
     expected = fit(data, {("a", "b"): me.Additive(["a1", "b1"])}, validation=validation)
     validation = dict(zip(["x0", "x1", "w_x0", "w_x1"], validation.values(), strict=True))

@@ -70,7 +70,8 @@ def test_the_other_extrapolants_against_r_simex(outside_data):
 
 def test_a_cox_model_against_r_simex(outside_data):
     case = PEERS["simex_cox_nhanes3"]
-    data, names = outside_data(case["data"]).dropna(subset="sbp1"), list(case["coefficients"])
+    data = outside_data(case["data"]).dropna(subset="sbp1")
+    names = list(case["coefficients"])
     start = list(case["coefficients"].values())
 
     def cox(table):
@@ -83,9 +84,12 @@ def test_a_cox_model_against_r_simex(outside_data):
 
 
 def test_quadrature_against_stacked_equations():
-    data, lambdas = study(300).dropna(subset="w2"), np.array([0, 0.5, 1, 1.5, 2])
-    (nodes, weights), y = twins.normal_rule(30), data.event.to_numpy()[:, None]
-    w, halves = (data.w + data.w2).to_numpy() / 2, (data.w - data.w2).to_numpy() ** 2 / 4
+    data = study(300).dropna(subset="w2")
+    lambdas = np.array([0, 0.5, 1, 1.5, 2])
+    (nodes, weights) = twins.normal_rule(30)
+    y = data.event.to_numpy()[:, None]
+    w = (data.w + data.w2).to_numpy() / 2
+    halves = (data.w - data.w2).to_numpy() ** 2 / 4
     to_end = np.array([1, -1, 1]) @ np.linalg.pinv(np.vander(lambdas, 3, True))
 
     def scores(theta):
@@ -107,7 +111,8 @@ def test_quadrature_against_stacked_equations():
 
 @pytest.mark.parametrize("formula", ["event ~ x + z", "event ~ x * z + I(x ** 2)"])
 def test_the_built_in_refits_equal_those_of_statsmodels(formula):
-    data, errors = study(300).dropna(subset="w2"), {"x": me.Additive(["w", "w2"])}
+    data = study(300).dropna(subset="w2")
+    errors = {"x": me.Additive(["w", "w2"])}
 
     def logit(table):
         return sm.Logit.from_formula(formula, table).fit(disp=False)
@@ -181,6 +186,7 @@ def test_a_function_without_a_covariance_can_be_bootstrapped():
 
 
 def test_the_empirical_form_needs_replicates_everywhere():
-    errors, method = {"x": me.Additive(["w", "w2"])}, me.SIMEX(empirical=True)
+    errors = {"x": me.Additive(["w", "w2"])}
+    method = me.SIMEX(empirical=True)
     with pytest.raises(ValueError, match="two readings of 'x' in every row"):
         me.fit("level ~ x", study(200), errors=errors, method=method)

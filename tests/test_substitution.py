@@ -65,7 +65,8 @@ def test_mecor_and_regcalib_with_external_validation(outside_data):
 
 
 def test_mecor_with_a_known_variance(outside_data):
-    data, errors = outside_data("bloodpressure.csv"), {"sbp30": me.Additive(variance=25)}
+    data = outside_data("bloodpressure.csv")
+    errors = {"sbp30": me.Additive(variance=25)}
     fit = me.fit("creatinine ~ sbp30 + age", data, errors=errors, method="calibration")
     assert_same_values(
         fit.params, PEERS["mecor_known_variance_bloodpressure"]["coefficients"], 1e-8
@@ -107,7 +108,9 @@ def test_calibration_with_unequal_replicates_against_its_twin(controls):
 @pytest.mark.parametrize("method", ["calibration", "reconstruction"])
 def test_the_sandwich_against_stacked_equations(method):
     data = study(4000).dropna(subset="w2")
-    w, y, one = (data.w + data.w2).to_numpy() / 2, data.event.to_numpy(), np.ones(len(data))
+    w = (data.w + data.w2).to_numpy() / 2
+    y = data.event.to_numpy()
+    one = np.ones(len(data))
     D = np.column_stack([one, data.z, y][: 2 if method == "calibration" else 3])
 
     def scores(theta):
@@ -131,7 +134,8 @@ def test_the_sandwich_against_stacked_equations(method):
 def test_reconstructed_values_have_the_true_moments(root):
     data = study_of_two(300, correlation=0.5)
     values = me.reconstruct(data, CORRELATED, outcome="level", given=["z"], root=root).to_numpy()
-    D, W = data.assign(one=1)[["one", "level", "z"]].to_numpy(), data[["a1", "b1"]].to_numpy()
+    D = data.assign(one=1)[["one", "level", "z"]].to_numpy()
+    W = data[["a1", "b1"]].to_numpy()
     mean = D @ least_squares(D, W)
     assert_allclose(D @ least_squares(D, values), mean)
     total = (W - mean).T @ (W - mean) / 297
@@ -146,7 +150,8 @@ def test_reconstructed_values_have_the_true_moments(root):
 
 
 def test_without_error_the_substitutes_are_the_readings():
-    data, errors = study(100).set_axis(range(200, 100, -1)), {"w": me.Additive(sd=0)}
+    data = study(100).set_axis(range(200, 100, -1))
+    errors = {"w": me.Additive(sd=0)}
     pd.testing.assert_series_equal(me.reconstruct(data, errors, outcome="group").w, data.w)
     pd.testing.assert_series_equal(me.calibrate(data, errors).w, data.w)
 

@@ -15,5 +15,6 @@ python3 -m venv "$environment"
 # whose exceptions it intercepts. Python's own allocator would hide small blocks from it.
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
   PYTHONMALLOC=malloc OPENBLAS_NUM_THREADS=1 \
-  ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1:print_stacktrace=1 \
+  ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16 \
+  UBSAN_OPTIONS=halt_on_error=1:print_stacktrace=1 \
   "$environment/bin/pytest" -n auto --capture=sys "$@"

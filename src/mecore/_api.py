@@ -209,7 +209,8 @@ class Prepared(NamedTuple):
         name = offset if isinstance(offset, str) else None
         variables = self.model.covariates.variables
         new_rows = NewRows(self.table_of, variables, study.terms.build, offset is not None, name)
-        use_pandas, source = not isinstance(self.model, ArrayModel), Source.of(study, chosen)
+        use_pandas = not isinstance(self.model, ArrayModel)
+        source = Source.of(study, chosen)
         return Result(estimate, StudyRecord.of(study), reason, new_rows, use_pandas, source)
 
 

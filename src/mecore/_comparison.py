@@ -69,10 +69,12 @@ def compare(
     >>> list(table.xs("sbp1", level="term").index)
     ['naive', 'calibration']
     """
-    chosen, frame = labelled(EVERY_METHOD if methods is None else methods), sys._getframe(1)
+    chosen = labelled(EVERY_METHOD if methods is None else methods)
+    frame = sys._getframe(1)
     wanted = any(method and method._uses_external_covariates for method in chosen.values())
     request = Request(families._resolve(family), external_covariates=wanted, **options)
-    scope, rows = ChainMap(frame.f_locals, frame.f_globals), dict[tuple[Any, str], list[Any]]()
+    scope = ChainMap(frame.f_locals, frame.f_globals)
+    rows = dict[tuple[Any, str], list[Any]]()
     with Workers(threads, progress) as workers:
         prepared = prepare_formula(formula, data, errors, request, scope, workers)
         prepared.study.require_errors()
@@ -142,12 +144,15 @@ def sensitivity(
     name, sizes = next(iter(given.items()), ("reliability", [1, 0.9, 0.8, 0.7, 0.6, 0.5]))
     if np.ndim(sizes) != 1 or not len(sizes):
         raise ValueError(f"{name} must be a list of the sizes to assume, not {sizes!r}.")
-    others, chosen, frame = check_errors(errors or {}), resolve(method), sys._getframe(1)
+    others = check_errors(errors or {})
+    chosen = resolve(method)
+    frame = sys._getframe(1)
     if not isinstance(given_spec := others.get(variable, Additive()), Additive):
         raise TypeError(f"sensitivity varies an additive error, and that in {variable!r} is not.")
     wanted = chosen is not None and chosen._uses_external_covariates
     request = Request(families._resolve(family), external_covariates=wanted, **options)
-    scope, rows = ChainMap(frame.f_locals, frame.f_globals), dict[tuple[Any, str], list[Any]]()
+    scope = ChainMap(frame.f_locals, frame.f_globals)
+    rows = dict[tuple[Any, str], list[Any]]()
     with Workers(threads, progress) as workers:
 
         def prepare(size: float) -> Prepared:
@@ -175,7 +180,8 @@ def _rows(
             if quiet_if_inapplicable and isinstance(failure, Inapplicable):
                 return {}
             return {(label, ""): [*[np.nan] * len(_COLUMNS), f"Failed: {failure}"]}
-    note, table = " ".join(dict.fromkeys(messages)), result.tidy(alpha=alpha)[_COLUMNS]
+    note = " ".join(dict.fromkeys(messages))
+    table = result.tidy(alpha=alpha)[_COLUMNS]
     return {(label, term): [*values, note] for term, values in table.iterrows()}
 
 

@@ -43,12 +43,10 @@ class _Corrected(BaseEstimator):  # type: ignore[misc]
         threads: int = 1,
         random_state: Any = None,
     ) -> None:
-        self.errors, self.method, self.threads, self.random_state = (
-            errors,
-            method,
-            threads,
-            random_state,
-        )
+        self.errors = errors
+        self.method = method
+        self.threads = threads
+        self.random_state = random_state
 
     def _fit(self, X: Floats, y: Floats, family: str, fallback: Any) -> tuple[Floats, float]:
         shared: dict[str, Any] = {"family": family, "names": _names(self), "threads": self.threads}
@@ -239,18 +237,14 @@ class CalibrationTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimat
                 "To apply to new rows, each error must be additive, with a size that is one number."
             )
         substitution = Calibration(fuller=self.fuller)._substitution(study, Workers())
-        values, places = (
-            substitution.at(substitution.estimate).values,
-            np.subtract(study.plain_columns, 1),
-        )
+        values = substitution.at(substitution.estimate).values
+        places = np.subtract(study.plain_columns, 1)
         scale = np.where(X.std(axis=0) > 0, X.std(axis=0), 1)
         slopes = (
             np.linalg.lstsq((X - X.mean(axis=0)) / scale, values - values.mean(axis=0))[0].T / scale
         )
-        self.coef_[places], self.intercept_[places] = (
-            slopes,
-            values.mean(axis=0) - slopes @ X.mean(axis=0),
-        )
+        self.coef_[places] = slopes
+        self.intercept_[places] = values.mean(axis=0) - slopes @ X.mean(axis=0)
         return self
 
     def transform(self, X: Any) -> Floats:

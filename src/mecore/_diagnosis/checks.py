@@ -55,7 +55,8 @@ def examine(
         and trend.statistic > max(abs(of_logs.statistic), _NOTABLE_TREND)
     )
     logs = bool(logs)
-    used, sentences = raw.logged() if logs else raw, [_about_scale(trend, of_logs, logs)]
+    used = raw.logged() if logs else raw
+    sentences = [_about_scale(trend, of_logs, logs)]
     checks |= _shape("error", used.errors) | _shape("true value", used.level) | _shifts(used)
     if outcome is not None and (check := _against_outcome(used)) is not None:
         checks["spread against outcome"] = check
@@ -133,7 +134,8 @@ def _shape(what: str, values: Floats) -> dict[str, Check]:
 
 def _shifts(used: Contrasts) -> dict[str, Check]:
     if used.truth is not None:
-        mean, centred = (used.first[0] - used.truth).mean(), used.truth - used.truth.mean()
+        mean = (used.first[0] - used.truth).mean()
+        centred = used.truth - used.truth.mean()
         slope_error = np.linalg.norm(centred * used.errors) / (centred @ centred)
         z = np.array(
             [mean * len(centred) ** 0.5 / used.errors.std(), (used.line[1] - 1) / slope_error]
@@ -157,7 +159,8 @@ def _against_outcome(used: Contrasts) -> Check | None:
     known = used.only(~np.isnan(used.outcome))
     if len(known.outcome) < FEWEST_ROWS:
         return None
-    values, level = np.array([known.sizes, known.outcome]), known.level - known.level.mean()
+    values = np.array([known.sizes, known.outcome])
+    level = known.level - known.level.mean()
     return _correlation(*(values - np.outer(values @ level / (level @ level), level)))
 
 
@@ -196,11 +199,9 @@ def _law(
             tails
         ] * kurtosis.exceeds(_NOTABLE_KURTOSIS)
 
-    normal, error, truth = (
-        "lognormal" if logs else "normal",
-        departures("error"),
-        departures("true value"),
-    )
+    normal = "lognormal" if logs else "normal"
+    error = departures("error")
+    truth = departures("true value")
     hidden = " Differences of replicates cannot show skewness." * (used.truth is None)
     sentences.append(
         f"The error is {' and '.join(error)}, not {normal}."
@@ -254,10 +255,8 @@ def _bias(
 def _reliability(used: Contrasts, alpha: float) -> tuple[float, float, float]:
     """The interval is for the log of the error's share, and allows any kurtosis."""
     if used.truth is None:
-        counts, centred = (
-            np.count_nonzero(~np.isnan(used.readings), axis=0),
-            used.readings - np.nanmean(used.readings),
-        )
+        counts = np.count_nonzero(~np.isnan(used.readings), axis=0)
+        centred = used.readings - np.nanmean(used.readings)
         parts = [
             ((counts - 1) * used.sizes**2, counts - 1),
             (np.nansum(centred**2, axis=0), counts),

@@ -111,7 +111,8 @@ class Contrasts:
         if self.truth is None:
             gaps = self.first[1:] - self.first[0]
         else:
-            order, third = np.argsort(self.truth, kind="stable"), len(self.truth) // 3
+            order = np.argsort(self.truth, kind="stable")
+            third = len(self.truth) // 3
             pairs = np.array([self.truth, self.first[0]])[:, order]
             run, rise = np.median(pairs[:, -third:], axis=1) - np.median(pairs[:, :third], axis=1)
             gaps = self.readings - (rise / run if run else 1) * self.truth

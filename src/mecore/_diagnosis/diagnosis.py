@@ -183,7 +183,7 @@ class Diagnosis:
         >>> errors = {"sbp": me.Additive(["sbp1", "sbp2"])}
         >>> ax = me.diagnose(me.datasets.load_nhanes(), errors).plot()
         """
-        from mecore._plots.diagnosis import draw_diagnosis
+        from mecore._diagnosis.figure import draw_diagnosis
 
         name = next(iter(self._findings)) if variable is None else variable
         if name not in self._findings:

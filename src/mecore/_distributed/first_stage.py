@@ -73,9 +73,12 @@ class Stage:
                     _Ratio(j, place, its_fit.estimated["variance"].to_coef.item(), means[j])
                 )
             place += its_fit.n_estimated
-        estimate, steps, external = np.zeros(0), np.zeros(0), np.zeros((place, study.n_external))
+        estimate = np.zeros(0)
+        steps = np.zeros(0)
+        external = np.zeros((place, study.n_external))
         if (stage := fitted.stage) is not None:
-            estimate, steps = stage.estimate.copy(), 1e-3 * np.sqrt(stage.covariance.diagonal())
+            estimate = stage.estimate.copy()
+            steps = 1e-3 * np.sqrt(stage.covariance.diagonal())
             external = external if stage.external is None else stage.external.copy()
 
         def sums(rows: Rows) -> Floats:

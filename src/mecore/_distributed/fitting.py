@@ -210,10 +210,8 @@ def _correct(
             )
             start = replace(start, theta=climb(unbiased, design, theta, study, Workers()))
         correction, options = _correction(start, method)
-        final, nuisance = (
-            remote(partial(corrected, local, correction, 1.0, error)),
-            nuisance_of(local, correction, stage),
-        )
+        final = remote(partial(corrected, local, correction, 1.0, error))
+        nuisance = nuisance_of(local, correction, stage)
         try:
             theta = follow_root(
                 lambda at: remote(partial(corrected, local, correction, at, error)),

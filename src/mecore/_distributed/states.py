@@ -113,8 +113,11 @@ def _spline(state: dict[str, Any], given: set[Any], column: _Column) -> dict[str
         if "knots" not in given:
             raise ValueError("On Dask, bs() with bounds needs knots= too.")
         return state
-    extents, knots = column.each(lambda x: (x.min(), x.max(), len(x))), list(state["knots"])
-    low, high, ends = extents[:, 0].min(), extents[:, 1].max(), knots.count(knots[0])
+    extents = column.each(lambda x: (x.min(), x.max(), len(x)))
+    knots = list(state["knots"])
+    low = extents[:, 0].min()
+    high = extents[:, 1].max()
+    ends = knots.count(knots[0])
     inner = knots[ends:-ends]
     if inner and "knots" not in given:
         places = np.linspace(0, extents[:, 2].sum() - 1, len(inner) + 2)[1:-1]

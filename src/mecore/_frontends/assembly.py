@@ -224,14 +224,16 @@ def _external_design(
         return None
     if not all(name in validation for name in terms.exact):
         return None
-    gathered, complete = Gathered(validation, workers), np.ones(validation.n_rows, dtype=bool)
+    gathered = Gathered(validation, workers)
+    complete = np.ones(validation.n_rows, dtype=bool)
     labels = {name: gathered.add_column(name, numeric=False) for name in terms.exact}
     if labels:
         gathered.survey()
     for label in labels.values():
         if (missing := gathered.missing(label)) is not None:
             complete &= ~missing
-    design, rows = np.full((len(terms.names), len(complete)), np.nan), np.flatnonzero(complete)
+    design = np.full((len(terms.names), len(complete)), np.nan)
+    rows = np.flatnonzero(complete)
     if len(rows):
         values = {name: gathered.values(label)[rows] for name, label in labels.items()}
         anywhere = {v.name: np.full(len(rows), float(v.main.mean[0])) for v in variables}

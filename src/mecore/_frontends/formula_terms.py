@@ -75,7 +75,7 @@ class FormulaTerms:
                         _Module(value.__name__) if isinstance(value, ModuleType) else value
                     )
                 elif name == alone or not _is_built_in(name):
-                    raise _unknown(name, name in functions, columns)
+                    raise _unknown(name, name in functions, columns, table.names)
         return cls(formula, by_factor, bare, borrowed, strict)
 
     @property
@@ -318,8 +318,10 @@ def _is_built_in(name: str) -> bool:
     return name in TRANSFORMS or name in _EXTRA_FUNCTIONS or hasattr(builtins, name)
 
 
-def _unknown(name: str, called: bool, columns: list[Any]) -> ValueError:
+def _unknown(name: str, called: bool, columns: list[Any], in_table: list[Any]) -> ValueError:
     if not called:
-        return ValueError(f"There is no column {name!r} in data.{suggestion(name, columns)}")
+        return ValueError(
+            f"There is no column {name!r} in data.{suggestion(name, columns, in_table)}"
+        )
     hints = {"offset": " Use the argument offset=.", "factor": " Write C(...) for a factor."}
     return ValueError(f"The formula calls an unknown function {name!r}.{hints.get(name, '')}")

@@ -89,7 +89,8 @@ class RecordReader:
     def _holds_truth(self, label: str) -> bool:
         """Whether the variable's own column is a validation, and not there to fill a place."""
         gathered = self._gathered
-        own, recorded = as_levels(gathered.values(label)), as_levels(gathered.values(self.record))
+        own = as_levels(gathered.values(label))
+        recorded = as_levels(gathered.values(self.record))
         complete = gathered.missing(label) is None
         if not own.labels or (complete and len(own.labels) == 1):
             return False

@@ -29,7 +29,8 @@ def ordered_matrix(given: Any, name: str, labels: Sequence[Any]) -> Floats:
     found = f"The data have the levels {list(labels)}"
     sides = None
     if hasattr(given, "loc"):
-        sides, given = (list(given.index), list(given.columns)), given.to_numpy()
+        sides = (list(given.index), list(given.columns))
+        given = given.to_numpy()
         if all(side == list(range(len(side))) for side in sides) and set(labels) != {*sides[0]}:
             sides = None  # pandas's own numbering
     elif isinstance(given, Mapping) and all(isinstance(row, Mapping) for row in given.values()):

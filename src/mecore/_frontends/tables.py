@@ -112,7 +112,9 @@ def split_columns(data: Any) -> list[Any]:
     return [data]
 
 
-def suggestion(name: object, known: Iterable[object]) -> str:
+def suggestion(name: object, known: Iterable[object], listed: Iterable[object] = ()) -> str:
+    """The nearest of ``known``, or else all of them or of ``listed``."""
+
     def simplified(item: object) -> str:
         return normalize("NFKD", str(item)).strip().lower()
 
@@ -121,7 +123,9 @@ def suggestion(name: object, known: Iterable[object]) -> str:
         found = names[close[0]]
         looks_alike = normalize("NFKC", str(found)) == normalize("NFKC", str(name))
         return f" Did you mean {(ascii if looks_alike else repr)(found)}?"
-    shown = list(names.values())
+    shown = list(listed) or list(names.values())
+    if len(shown) == 1 and any(mark in str(shown[0]) for mark in ";,\t"):
+        return f" There is only {shown[0]!r}. Was the file read with the wrong separator?"
     return f" There are {shown[:12]}{' and more' if len(shown) > 12 else ''}."
 
 

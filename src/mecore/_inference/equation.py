@@ -74,7 +74,8 @@ class Blend:
         first, *rest = (equation.at(theta) for equation in self.equations)
 
         def block_sums(block: Block, out: Floats | None) -> Sums:
-            total, own = first(block, out), None if out is None else np.empty_like(out)
+            total = first(block, out)
+            own = None if out is None else np.empty_like(out)
             if out is not None:
                 out *= self.shares[0][block.rows]
             for share, its_sums in zip(self.shares[1:], rest, strict=True):
@@ -101,7 +102,8 @@ class DifferencedEquation:
 
     def at(self, theta: Floats) -> BlockSums:
         steps = np.diag(np.zeros(0) if self.steps is None else _DIFFERENCE * self.steps)
-        centre, moved = self.scores_at(theta), [self.scores_at(theta + step) for step in steps]
+        centre = self.scores_at(theta)
+        moved = [self.scores_at(theta + step) for step in steps]
 
         def block_sums(block: Block, out: Floats | None) -> Sums:
             scores, weights = centre(block), self.weights[block.rows]

@@ -85,7 +85,8 @@ def _climb(
 def ascend(equation: Equation, start: Floats, metric: Floats, workers: Workers) -> Floats:
     """The top of a likelihood that need not be concave. The sums' ``squares`` must be its log."""
     theta, previous, step = start, 0.0, np.zeros_like(start)
-    sums, whiten = evaluate(equation, theta, workers), np.linalg.inv(np.linalg.cholesky(metric))
+    sums = evaluate(equation, theta, workers)
+    whiten = np.linalg.inv(np.linalg.cholesky(metric))
     for _ in range(_MOST_STEPS):
         if not np.isfinite(sums.jacobian.sum() + sums.squares):
             break

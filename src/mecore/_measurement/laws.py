@@ -131,7 +131,8 @@ def known_law(law: Any) -> Law:
 
 def _tails(atoms: Rule) -> tuple[bool, float]:
     """Whether the tails are as light as the normal's, and the order of the power they follow."""
-    outer, inner = np.abs(atoms.nodes[[0, -1]]), np.abs(atoms.nodes[[100, -101]])
+    outer = np.abs(atoms.nodes[[0, -1]])
+    inner = np.abs(atoms.nodes[[100, -101]])
     growth = np.log(outer / inner).max()
     # From 6 to 7 normal scores a tail's probability falls by e^6.6, and a normal grows by e^0.154.
     return bool(growth < 0.2), 6.6 / growth - 0.5 if growth > 0 else np.inf

@@ -45,7 +45,9 @@ def find_outlier(values: Column, low: float, high: float, codes_only: bool) -> O
         elif codes_only or len(sample) < _FEWEST_ROWS:
             continue
         else:
-            centre, factor, tenth = sample[len(sample) // 2], _GROSS, len(sample) // 10
+            centre = sample[len(sample) // 2]
+            factor = _GROSS
+            tenth = len(sample) // 10
             bulk = max(sample[-1 - tenth] - centre, centre - sample[tenth])
         if (reach := abs(extreme - centre)) <= factor * bulk:
             continue
@@ -84,5 +86,6 @@ def _split(values: Column, centre: float, radius: float, side: float) -> tuple[i
         above, below = part > centre + radius, part < centre - radius
         count += int(np.count_nonzero(above if side > centre else below))
         within = np.where(above | below, centre, part)
-        least, most = np.fmin.reduce(within, initial=least), np.fmax.reduce(within, initial=most)
+        least = np.fmin.reduce(within, initial=least)
+        most = np.fmax.reduce(within, initial=most)
     return count, float(least), float(most)

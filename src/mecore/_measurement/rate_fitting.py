@@ -45,7 +45,8 @@ class _Evidence(NamedTuple):
 
 
 def fit_rates(variable: Categorical, units: Units) -> FittedRates:
-    rates, size = Rates(variable.name, variable.labels, variable.main), len(variable.labels)
+    rates = Rates(variable.name, variable.labels, variable.main)
+    size = len(variable.labels)
     if (stated := variable.main.stated) is not None:
         _check_information(variable, stated.mean(axis=0), 0.0)
         return FittedRates(rates, None, stated.mean(axis=0))
@@ -163,7 +164,8 @@ def _require_every_level(variable: Categorical, counts: Floats) -> None:
 
 def _check_information(variable: Categorical, matrix: Floats, standard_error: float) -> None:
     values = np.linalg.eigvals(matrix)
-    least, what = np.abs(values).min(), f"{variable.name!r}, with levels {list(variable.labels)},"
+    least = np.abs(values).min()
+    what = f"{variable.name!r}, with levels {list(variable.labels)},"
     if least < NO_INFORMATION:
         raise ValueError(
             f"The record of {what} carries no information: its rates "

@@ -33,11 +33,9 @@ class Rates:
 
     def levels(self, rows: Indices) -> tuple[Indices, Mask]:
         """Each row's level, and whether that is certainly the true one."""
-        recorded, truth, known = (
-            self.records.recorded[rows],
-            self.records.truth,
-            self.records.absent,
-        )
+        recorded = self.records.recorded[rows]
+        truth = self.records.truth
+        known = self.records.absent
         if truth is None:
             return recorded, np.zeros(len(rows), bool)
         certain = truth[rows] >= 0 if self.takes_truth else known[rows]

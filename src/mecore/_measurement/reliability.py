@@ -42,7 +42,8 @@ def spread_of(study: Study, readings: list[Column], workers: Workers) -> Spread:
 
 def spread_from(study: Study, mean: Floats, covariance: Floats) -> Spread:
     """From the moments of the readings and then the exact columns."""
-    size, sd = len(study.error_prone), np.sqrt(np.maximum(covariance.diagonal(), 0))
+    size = len(study.error_prone)
+    sd = np.sqrt(np.maximum(covariance.diagonal(), 0))
     for variable, its_sd in zip(study.error_prone, sd, strict=False):
         if not its_sd:
             raise ValueError(f"The measurement of {variable.name!r} is the same in every row.")
@@ -64,7 +65,8 @@ def assess(
     """``averages`` are the error variances, if the study has only some of the rows."""
     units = study.units
     if error.varies_with_truth:
-        rows, truths = np.arange(units.n_rows), likely_truths(error, units, readings, spread)
+        rows = np.arange(units.n_rows)
+        truths = likely_truths(error, units, readings, spread)
         variances = [model.variance_at(rows, truths) for model in error.models]
     else:
         variances = [

@@ -127,7 +127,8 @@ def _rate_parameters(variable: Categorical, fitted: FittedRates, units: Units) -
     def matrix(parameters: Floats) -> Floats:
         return fitted.model_at(parameters).matrices(np.zeros(1, np.intp), {})[0]
 
-    rates, slopes = matrix(stage.estimate), stage.slopes(matrix, 1e-3, fitted.average.shape)
+    rates = matrix(stage.estimate)
+    slopes = stage.slopes(matrix, 1e-3, fitted.average.shape)
     return [Parameter(name, rates[key], _error(slopes[key], stage)) for key, name in names.items()]
 
 

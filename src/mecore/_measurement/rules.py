@@ -93,7 +93,8 @@ def _rules_by_cell(nodes: Floats, weights: Floats, edges: Floats, size: int) -> 
 
     mass = totals(np.ones_like(nodes))
     jacobi = np.zeros((n_cells, size, size))
-    previous, current = np.zeros_like(nodes), inverse(np.sqrt(mass), 0)[cell]
+    previous = np.zeros_like(nodes)
+    current = inverse(np.sqrt(mass), 0)[cell]
     link = np.zeros(n_cells)
     for k in range(size):
         jacobi[:, k, k] = totals(nodes * current**2)

@@ -193,10 +193,8 @@ def start_correction(study: Study, workers: Workers, refuse: bool = True) -> Sta
     reliabilities = assess(study, fitted.error, readings, spread, refuse)
     theta, design, naive = fit_naive(design, study, workers)
 
-    unlimited, sd = (
-        [degree is not None for degree in degrees(study)],
-        np.sqrt(spread.covariance.diagonal()),
-    )
+    unlimited = [degree is not None for degree in degrees(study)]
+    sd = np.sqrt(spread.covariance.diagonal())
     if (user := design.user) is not None:
         unlimited = [
             free and is_smooth(study, user, j, spread.mean[j], sd[j])

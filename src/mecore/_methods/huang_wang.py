@@ -1,17 +1,21 @@
 """The estimator of Huang and Wang (2001) for logistic regression with replicates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import permutations
 
 import numpy as np
 
 from mecore._exceptions import ConvergenceError, Inapplicable, warn
 from mecore._inference.blocks import Workers
+from mecore._inference.equation import sums_and_rows
 from mecore._inference.sandwich import Influences, covariance_of
 from mecore._inference.seeds import Seed
 from mecore._measurement.report import describe
 from mecore._methods.base import Estimate, Method
 from mecore._methods.correction import Start, start_correction
+from mecore._methods.outcome.equations import PlainEquation
 from mecore._study import Study
 from mecore._types import Floats
 from mecore.families import Binomial
@@ -19,6 +23,7 @@ from mecore.families import Binomial
 # A standardised coefficient this many times the naive fit's (or 1) has run away.
 _RUNAWAY = 8
 _FEWEST_ROWS_PER_MOMENT = 3
+_DIFFERENCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,8 @@ class HuangWang(Method):
         moments, units = _Moments(start), study.units
         theta = np.append(start.theta, start.theta[0])
         limit = _RUNAWAY * max(np.abs(theta).max(), 1)
+        sums, scores = sums_and_rows(PlainEquation(start.design), start.theta, units.n_rows)
+        moves: Floats = (np.linalg.inv(sums.jacobian) @ scores)[[*range(len(start.theta)), 0]]
         for _ in ("first step", "second step"):
             try:
                 whiten = np.linalg.inv(np.linalg.cholesky(moments.covariance(theta)))
@@ -60,25 +67,56 @@ class HuangWang(Method):
                 xtol=1e-13,
                 ftol=1e-15,
             )
-            theta = solution.x
-            if not solution.success or np.abs(theta).max() > limit:
+            earlier, theta = theta, solution.x
+            wild = np.abs(theta).max() > limit or not np.linalg.cond(solution.jac) < 1e7
+            if wild or not solution.success:
                 raise _ran_away()
-        if np.linalg.cond(solution.jac) > 1e7:
-            raise _ran_away()
+            moves = _influence(moments, theta, earlier, moves)
         # The two intercepts lie either side of the true one.
         average = np.eye(len(start.theta), len(theta))
         average[0, [0, -1]] = 0.5
         to_user = start.design.to_user @ average
-        influence = to_user @ np.linalg.pinv(solution.jac) @ whiten @ moments.rows(theta)
+        influence = to_user @ moves
         fit = (
             to_user @ theta,
             covariance_of(influence, units),
             1.0,
             Influences(influence, None, np.eye(len(influence))),
         )
-        assumption = "The error's law is not used. The intercept is right only if it is symmetric."
+        assumptions = (
+            "The error's law is not used. The intercept is right only if it is symmetric.",
+            "The sample is large. In a few hundred rows the slopes are biased towards zero.",
+        )
         reports = describe(study, start.fitted, start.reliabilities)
-        return Estimate(self._name, *fit, {}, reports, start.naive, (assumption,))
+        return Estimate(self._name, *fit, {}, reports, start.naive, assumptions)
+
+
+def _influence(moments: "_Moments", theta: Floats, earlier: Floats, on_earlier: Floats) -> Floats:
+    """Each row's on a step's estimate, given its influence on the one that set the weight matrix.
+
+    A row also moves that matrix and the Jacobian. The usual sandwich leaves both out, as they
+    vanish in large samples, and is then far too small in a few hundred rows.
+    """
+
+    def gradient(at: Floats, before: Floats) -> Floats:
+        total = moments.rows(at) @ moments.weights
+        return moments.jacobian(at).T @ np.linalg.solve(moments.covariance(before), total)
+
+    def slopes(function: Callable[[Floats], Floats], at: Floats) -> Floats:
+        steps = _DIFFERENCE * np.eye(len(at))
+        return np.array([function(at + h) - function(at - h) for h in steps]) / (2 * _DIFFERENCE)
+
+    rows, old, precision = (
+        moments.rows(theta),
+        moments.rows(earlier),
+        np.linalg.inv(moments.covariance(earlier)),
+    )
+    pull = precision @ rows @ moments.weights
+    through_matrix = old * (pull @ old * moments.in_covariance / moments.weights)
+    direct = moments.jacobian(theta).T @ precision @ (rows - through_matrix)
+    direct += slopes(lambda at: pull @ moments.rows(at), theta)
+    direct += slopes(partial(gradient, theta), earlier).T @ on_earlier
+    return -np.linalg.inv(slopes(lambda at: gradient(at, earlier), theta).T) @ direct
 
 
 def _ran_away() -> ConvergenceError:
@@ -137,10 +175,10 @@ class _Moments:
         self._events = rows.outcome.astype(np.float64)
         self._others = (1 if rows.trials is None else rows.trials) - self._events
         self._offset = 0.0 if rows.offset is None else rows.offset
-        self._units = study.units
         self.weights = (
             np.ones(len(count)) if rows.weights is None else rows.weights.astype(np.float64)
         )
+        self.in_covariance = self.weights if study.units.frequency else self.weights**2
         n_used = np.count_nonzero(count > 1)
         if n_used < _FEWEST_ROWS_PER_MOMENT * 2 * len(rows.columns):
             raise ValueError(
@@ -179,4 +217,4 @@ class _Moments:
     def covariance(self, theta: Floats) -> Floats:
         """It ignores clusters, of which there may be fewer than equations."""
         rows = self.rows(theta)
-        return rows * (self.weights if self._units.frequency else self.weights**2) @ rows.T
+        return rows * self.in_covariance @ rows.T

@@ -29,7 +29,8 @@ def check_shares(study: Study, error: JointError, readings: Sequence[Column]) ->
     """The matrix must have an inverse in every row, which leaves some of every true level."""
     rows, named = np.arange(study.units.n_rows), error.named(readings)
     for rates in error.rates:
-        what, matrices = f"{rates.name!r} among {list(rates.labels)}", rates.matrices(rows, named)
+        what = f"{rates.name!r} among {list(rates.labels)}"
+        matrices = rates.matrices(rows, named)
         if len(matrices) > 1:
             size = np.abs(np.linalg.det(matrices)) ** (1 / (len(rates.labels) - 1))
             if size.min() < NO_INFORMATION and not rates.varies_with_truth:

@@ -28,7 +28,8 @@ def screen_whole(
     The exposure takes the place of the study's last column.
     """
     found: list[tuple[float, float] | None] = [None] * len(columns)
-    groups, n_all = defaultdict(list), study.units.n_rows if study.kept is None else len(study.kept)
+    groups = defaultdict(list)
+    n_all = study.units.n_rows if study.kept is None else len(study.kept)
     for k, spec in enumerate(specs if has_plain_rows(study) else ()):
         if isinstance(spec, Additive) and _is_plain(spec):
             values = np.asarray(columns[k])

@@ -46,10 +46,8 @@ def fit_whole(
     factor, influence = factor / (1 if counts is None else counts[0]), None
     if main.stated is None or variable.spec.reliability is not None:
         (part,) = (fitted := fit_errors(study)).parts
-        variance, influence = (
-            part.to_coef @ part.estimate,
-            factor * part.to_coef @ np.asarray(part.main),
-        )
+        variance = part.to_coef @ part.estimate
+        influence = factor * part.to_coef @ np.asarray(part.main)
     exact = study.columns[1:column] + study.columns[column + 1 :]
     given = study.outcome.values, study.outcome.trials, study.offset, [main.mean]
     variance = factor * variance
@@ -87,10 +85,8 @@ class _Deferred(Sequence[ErrorReport]):
 def _in_order(fits: WholeFits, column: int, n_rows: int) -> list[Solution]:
     """With the last coefficient moved to ``column``. ``n_rows`` is zero without a dispersion."""
     order, width = _order(column, fits.params.shape[2]), fits.params.shape[2]
-    params, covariances = (
-        fits.params[0].take(order, 1),
-        fits.covariances[0].take(order, 1).take(order, 2),
-    )
+    params = fits.params[0].take(order, 1)
+    covariances = fits.covariances[0].take(order, 1).take(order, 2)
     scales = fits.squares[0] / (n_rows - width) if n_rows else (1.0, 1.0)
     return [Solution(params[k], covariances[k], scales[k]) for k in range(2)]
 

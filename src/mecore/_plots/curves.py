@@ -35,7 +35,8 @@ def draw_curve(
     def predict(params: Floats) -> Floats:
         return family._predict(params, matrix, offset, which)
 
-    covariance, centre = np.asarray(estimate.covariance), predict(estimate.params)
+    covariance = np.asarray(estimate.covariance)
+    centre = predict(estimate.params)
     steps = np.diag(1e-4 * np.sqrt(covariance.diagonal()) + 1e-300)
     slopes = np.array([(predict(estimate.params + h) - centre) / h.max() for h in steps])
     reach = -ndtri(alpha / 2) * np.sqrt(np.maximum(((covariance @ slopes) * slopes).sum(axis=0), 0))

@@ -25,10 +25,8 @@ def draw_forest(
 ) -> "Axes":
     """Terms have their own units, so with several the axis counts each one's standard errors."""
     terms = list(dict.fromkeys(item.term for item in intervals))
-    ax, ticks = (
-        axes(ax, 1.2 + 0.22 * (len(intervals) + len(failed)), 7.2),
-        list[tuple[float, str, str]](),
-    )
+    ax = axes(ax, 1.2 + 0.22 * (len(intervals) + len(failed)), 7.2)
+    ticks = list[tuple[float, str, str]]()
     for term in terms:
         own = [item for item in intervals if item.term == term]
         unit = (

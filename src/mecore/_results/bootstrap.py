@@ -53,7 +53,8 @@ def run_bootstrap(
     with Workers(threads, progress, "batches", len(groups), executor) as workers:
         parts, reasons = zip(*workers.map(refitter.draws, groups), strict=True)
     draws = np.concatenate(parts)
-    draws, reason = draws[np.isfinite(draws).all(axis=1)], max(reasons, key=len)
+    draws = draws[np.isfinite(draws).all(axis=1)]
+    reason = max(reasons, key=len)
     failures = f"{n_draws - len(draws)} of {n_draws} bootstrap draws failed"
     if len(draws) < max(n_draws / 2, 2):
         raise ConvergenceError(f"{failures}. One reason: {reason}")
@@ -182,10 +183,8 @@ class Bootstrap:
         check_alpha(alpha)
         if str(method).lower() not in ("percentile", "bca"):
             raise ValueError(f"method must be 'percentile' or 'bca', not {method!r}.")
-        levels, count = (
-            np.tile([alpha / 2, 1 - alpha / 2], (len(self._params), 1)),
-            len(self._draws),
-        )
+        levels = np.tile([alpha / 2, 1 - alpha / 2], (len(self._params), 1))
+        count = len(self._draws)
         if method.lower() == "bca":
             below = ((self._draws < self._params).sum(0) + (self._draws <= self._params).sum(0)) / 2
             bias = ndtri(np.clip(below, 0.5, count - 0.5) / count)[:, None]

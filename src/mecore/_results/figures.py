@@ -73,11 +73,9 @@ def draw_result(
         with collecting_warnings():
             return paths.draw_match(score_match(study, estimate, variable), ax)
     places = chosen_terms(known.names, terms, () if kind == "coefficients" else known.error_prone)
-    names, params, naive = (
-        [known.names[j] for j in places],
-        estimate.params[places],
-        estimate.naive or estimate,
-    )
+    names = [known.names[j] for j in places]
+    params = estimate.params[places]
+    naive = estimate.naive or estimate
     units = np.abs(params) if naive.covariance is None else record.standard_errors(naive)[places]
     if kind == "extrapolation" and isinstance(curve := estimate.details, Curve):
         return paths.draw_extrapolation(

@@ -63,10 +63,8 @@ def relative_efficiency(
         raise ValueError("log_sd, error_log_sd and residual_sd must be above zero.")
     # A product of Gauss rules stands for the population.
     rules = [normal_rule(2), *[normal_rule(_NODES[n_replicates])] * (n_replicates + 1)]
-    (residual, own, *errors), weights = (
-        tensor([rule.nodes for rule in rules]).T,
-        tensor([rule.weights for rule in rules]),
-    )
+    (residual, own, *errors) = tensor([rule.nodes for rule in rules]).T
+    weights = tensor([rule.weights for rule in rules])
     x = np.exp(log_mean + log_sd * own)
     readings = {f"w{j}": x * np.exp(error_log_sd * error) for j, error in enumerate(errors)}
     data = readings | {"y": np.polyval(coef[::-1], x) + residual_sd * residual}

@@ -44,7 +44,8 @@ class _OneCovariate:
     x_law: str = "normal"
 
     def __call__(self, rng: np.random.Generator) -> tuple[Any, Any]:
-        (x, data), (other, its_data) = self.population(rng), self.population(rng, 70)
+        (x, data) = self.population(rng)
+        (other, its_data) = self.population(rng, 70)
         return data | self.measure(rng, x, data), its_data | self.measure(rng, other, its_data) | {
             "x": other
         }

@@ -24,10 +24,8 @@ class Runner:
     ) -> "Runner":
         readings, size = model.readings[:, 0], len(model.prior_mean)
         noise = np.exp(model.log_sd[:, 0]) * (model.law >= -1) * rng.standard_normal(readings.shape)
-        seen, mixtures = (
-            np.hstack([readings, external]),
-            np.zeros((len(readings), _kernels.sampler.MIXTURE_SIZE)),
-        )
+        seen = np.hstack([readings, external])
+        mixtures = np.zeros((len(readings), _kernels.sampler.MIXTURE_SIZE))
         for mixture, values in zip(mixtures, seen, strict=True):
             low, high = min(values.min(), -1), max(values.max(), 1)
             mixture[:7] = 1, 1, (low + high) / 2, high - low, 1, 0, 1

@@ -124,10 +124,8 @@ class Bayes(Method):
                 else []
             ),
         )
-        options, reports = (
-            asdict(self) | {"prior_scale": prior_scale},
-            describe(study, start.fitted, start.reliabilities),
-        )
+        options = asdict(self) | {"prior_scale": prior_scale}
+        reports = describe(study, start.fitted, start.reliabilities)
         return Estimate(self._name, *fit, None, options, reports, start.naive, assumptions, draws)
 
 

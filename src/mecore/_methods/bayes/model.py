@@ -27,8 +27,10 @@ def mixture_model(
     study, design, whole = start.study, start.design, Block(0, start.study.units.n_rows)
     centre, scale = start.spread.mean[:, None], np.sqrt(start.spread.covariance.diagonal())[:, None]
     (part,) = start.levels(start.fitted.error.taking_truth(also_selected=True))
-    linear, readings = normal.LinearRows.of(part, whole), np.array(part.readings, np.float64)
-    gain, feature = np.zeros_like(linear.columns), np.zeros(len(linear.columns), np.intp)
+    linear = normal.LinearRows.of(part, whole)
+    readings = np.array(part.readings, np.float64)
+    gain = np.zeros_like(linear.columns)
+    feature = np.zeros(len(linear.columns), np.intp)
     gain[linear.prone], feature[linear.prone] = (
         linear.gains * scale[linear.variables],
         np.add(linear.variables, 1),
@@ -41,7 +43,8 @@ def mixture_model(
 
     def errors(error: JointError) -> Floats:
         """The readings, their log SDs, the angle, and each variable's log stretch."""
-        taken, every = error.taking_truth(also_selected=True), np.arange(study.units.n_rows)
+        taken = error.taking_truth(also_selected=True)
+        every = np.arange(study.units.n_rows)
         sd = np.abs(taken.sd(every).T) / scale
         angle = np.arctanh(
             np.clip(taken.correlation(every)[:, 0, -1] * (len(sd) - 1), -0.999, 0.999)
@@ -97,7 +100,8 @@ def _linearised(start: Start, errors: Callable[[JointError], Floats]) -> Floats:
 
 def _laws(error: JointError, n_rows: int) -> tuple[Indices, Floats]:
     rows, tables = np.arange(n_rows), [np.zeros(len(densities.POINTS))]
-    law, counts = np.where(error.sd(rows).T == 0, _KNOWN, _NORMAL), error.counts(rows).T
+    law = np.where(error.sd(rows).T == 0, _KNOWN, _NORMAL)
+    counts = error.counts(rows).T
     for j, model in enumerate(error.models):
         for count in (
             () if densities.is_normal(model.law) else np.unique(counts[j, law[j] != _KNOWN])

@@ -68,7 +68,8 @@ def _undoing_weights(law: Law, nodes: Floats, count: float) -> Floats:
     powers, moments = np.arange(order + 1), law.moments(order)
     assert moments is not None
     # The generating function of one error, raised to the power -count, as a series.
-    series, inverse = moments / factorial(powers) / count ** (powers / 2), np.ones(order + 1)
+    series = moments / factorial(powers) / count ** (powers / 2)
+    inverse = np.ones(order + 1)
     for k in range(1, order + 1):
         j = np.arange(1, k + 1)
         inverse[k] = ((j * (1 - count) - k) * series[j]) @ inverse[k - j] / k

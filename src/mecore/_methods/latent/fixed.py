@@ -22,11 +22,10 @@ class FixedLaw(NamedTuple):
         near = normal.update(
             np.full((1, 1), self.mean), np.full((1, 1), self.sd**2), readings, noise
         )
-        centre, reach = np.clip(near.means[0], *self.support), 9 * np.sqrt(near.covariance[:, 0, 0])
-        (low, high), (nodes, weights) = (
-            np.clip([centre - reach, centre + reach], *self.support),
-            roots_legendre(40),
-        )
+        centre = np.clip(near.means[0], *self.support)
+        reach = 9 * np.sqrt(near.covariance[:, 0, 0])
+        (low, high) = np.clip([centre - reach, centre + reach], *self.support)
+        (nodes, weights) = roots_legendre(40)
         x, exact = low + np.outer((nodes + 1) / 2, high - low), noise[:, 0, 0] == 0
         logs = self.law.logpdf(x) - (x - readings) ** 2 / (2 * np.where(exact, 1, noise[:, 0, 0]))
         posterior = softmax(np.where(exact, 0, logs) + np.log(weights)[:, None], axis=0)
@@ -56,7 +55,8 @@ def fixed_law(law: Any, study: Study) -> FixedLaw | None:
             f"{len(study.error_prone)}."
         )
     try:
-        mean, sd = law.mean(), law.std() if hasattr(law, "std") else law.standard_deviation()
+        mean = law.mean()
+        sd = law.std() if hasattr(law, "std") else law.standard_deviation()
     except TypeError:
         raise TypeError("Give the law its parameters, as in scipy.stats.gamma(3).") from None
     if np.ndim(sd) or not 0 < sd < np.inf:

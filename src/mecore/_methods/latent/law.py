@@ -69,10 +69,8 @@ class FittedLaw:
         logits, coef, covariance = estimate
         if change is not None:
             moves = np.split(change, [logits.size, logits.size + coef.size])
-            logits, coef = (
-                logits + moves[0].reshape(logits.shape),
-                coef + moves[1].reshape(coef.shape),
-            )
+            logits = logits + moves[0].reshape(logits.shape)
+            coef = coef + moves[1].reshape(coef.shape)
             lower = np.zeros_like(covariance)
             lower[np.tril_indices(len(lower))] = moves[2]
             covariance = covariance + lower + np.tril(lower, -1).T
@@ -178,10 +176,8 @@ def _estimate(
     if of_means is None:
         return _Estimate(logits, np.zeros((0, 0)), np.zeros((0, 0))), influence
     total, weighted = mass.sum(), of_means * seen.shares
-    flat, (a, b) = (
-        (weighted * mass).reshape(len(of_means), -1),
-        np.tril_indices(seen.values.shape[1]),
-    )
+    flat = (weighted * mass).reshape(len(of_means), -1)
+    (a, b) = np.tril_indices(seen.values.shape[1])
     gram = flat @ of_means.reshape(len(of_means), -1).T
     values = np.broadcast_to(seen.values.swapaxes(0, 1), (seen.values.shape[1], *seen.shares.shape))
     centre = seen.values[0] @ mass / total
@@ -215,11 +211,10 @@ def warn_if_populations_differ(fitted: FittedLaw, remedy: str) -> None:
     study, n_rows = start.study, start.study.units.n_rows
     if study.error_depends_on_levels or not law.covariance.size:
         return
-    seen, chances = (
-        observations.from_readings(start, start.fitted.error),
-        np.exp(law.log_levels[:, :n_rows]),
-    )
-    share, count = seen.weights / seen.weights.sum(), np.count_nonzero(fitted.seen.emphasis)
+    seen = observations.from_readings(start, start.fitted.error)
+    chances = np.exp(law.log_levels[:, :n_rows])
+    share = seen.weights / seen.weights.sum()
+    count = np.count_nonzero(fitted.seen.emphasis)
     for j, name in enumerate(study.terms.truth_names):
         means = law.means[:, j, :n_rows]
         centre = (chances * means).sum(axis=0)

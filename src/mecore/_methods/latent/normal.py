@@ -26,10 +26,8 @@ def update(means: Floats, covariance: Floats, readings: Floats, noise: Floats) -
     if len(covariance) == 1:
         inverse, log_size = 1 / total, np.log(total[:, 0, 0])
     else:
-        inverse, (sign, log_size) = (
-            np.linalg.inv(total).astype(np.float64),
-            np.linalg.slogdet(total),
-        )
+        inverse = np.linalg.inv(total).astype(np.float64)
+        (sign, log_size) = np.linalg.slogdet(total)
         log_size = np.where(sign > 0, log_size, np.nan)
     pulls = times(inverse, gaps)
     log_density = -0.5 * (log_size + (pulls * gaps).sum(axis=0))

@@ -53,7 +53,9 @@ def from_truths(study: Study) -> Observations:
     """The rows in which every true value and every exact covariate is known."""
     n_rows, size = study.units.n_rows, len(study.error_prone)
     total = n_rows + study.n_external * uses_external(study)
-    values, chance, indicators = np.full((size, total), np.nan), np.ones(total), []
+    values = np.full((size, total), np.nan)
+    chance = np.ones(total)
+    indicators = []
     for j, variable in enumerate(study.error_prone):
         truths = [
             np.where(
@@ -91,7 +93,8 @@ def predictors(
     study: Study, with_external: bool, readings: bool = False, records: bool = False
 ) -> Predictors:
     """The exact columns and the true level; on request, what was measured too."""
-    exact, count = np.flatnonzero(~study.terms.on_truth), len(study.by_level)
+    exact = np.flatnonzero(~study.terms.on_truth)
+    count = len(study.by_level)
     columns = np.array([[at.columns[j] for at in study.by_level] for j in exact], np.float64)
     columns, extra = columns.reshape(len(exact), count, study.units.n_rows), []
     if with_external and study.external_design is not None:

@@ -45,7 +45,8 @@ class LikelihoodEquation:
         def block_sums(block: Block, out: Floats | None) -> Sums:
             logs, chances, posteriors, free = self._mixed(theta, block, 1 + self.with_jacobian)
             weights = study.units.every_weight[block.rows]
-            scores, jacobian = np.zeros((width + 1, len(logs))), np.zeros((width + 1, width + 1))
+            scores = np.zeros((width + 1, len(logs)))
+            jacobian = np.zeros((width + 1, width + 1))
             for chance, (_, columns, gradient, curvature) in zip(chances, posteriors, strict=True):
                 scores[:width] += columns * (chance * gradient[0])
                 scores[places] += chance * gradient[1:]

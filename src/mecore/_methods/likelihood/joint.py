@@ -36,7 +36,9 @@ class JointLikelihood:
 
     def fit(self) -> tuple[Root, FittedErrors]:
         study, stage, free = self.law.start.study, self._stage, self._free
-        moves, size, n_rows = np.zeros(len(free)), len(self.root.theta), study.units.n_rows
+        moves = np.zeros(len(free))
+        size = len(self.root.theta)
+        n_rows = study.units.n_rows
         for _ in range(20):
             hessian = self._hessian(moves)
             inverse = self._inverse(hessian)
@@ -54,10 +56,8 @@ class JointLikelihood:
                 influence[size:, which][held] = given[held] / self._units[size:][held, None]
         influence[free] = inverse @ (self._scores(moves) - hessian[free] @ influence)
         main, external = np.split(self._units[:, None] * influence, [n_rows], axis=1)
-        values, bread = (
-            self._origin + self._units * moves,
-            (inverse * np.outer(*[self._units[free]] * 2))[:size, :size],
-        )
+        values = self._origin + self._units * moves
+        bread = (inverse * np.outer(*[self._units[free]] * 2))[:size, :size]
         rows = Influences(main[:size], external[:size] if external.size else None, bread)
         root = Root(values[:size], rows.covariance(study.units), 0.0, rows)
         return root, self.law.start.fitted.refitted(values[size:], main[size:], external[size:])
@@ -201,10 +201,8 @@ def _add_validation(
 def _log_readings(model: AdditiveModel, sample: Sample, with_replicates: bool) -> Floats:
     """Of the readings about their row's mean, and in a validated row of that about the truth."""
     rows, ones = np.arange(len(sample.mean)), np.ones(len(sample.mean))
-    truths, counts = (
-        sample.best_values(model.name, rows),
-        ones if sample.counts is None else sample.counts,
-    )
+    truths = sample.best_values(model.name, rows)
+    counts = ones if sample.counts is None else sample.counts
     known = (
         np.zeros(len(rows), bool)
         if sample.truth is None

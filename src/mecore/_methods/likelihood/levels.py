@@ -120,10 +120,8 @@ class Levels:
         for level, (part, readings) in enumerate(zip(self.parts, self._readings, strict=True)):
             means, covariance = self.law.means[level, :, : units.n_rows], self.law.covariance
             if self.fixed is not None:
-                means, covariance = (
-                    np.full((1, 1), self.fixed.mean),
-                    np.full((1, 1), self.fixed.sd**2),
-                )
+                means = np.full((1, 1), self.fixed.mean)
+                covariance = np.full((1, 1), self.fixed.sd**2)
             if self.conditional:
                 exact = any(model.exact is not None for model in part.error.models)
                 unknown = np.isfinite(part.error.counts(np.arange(units.n_rows if exact else 1)))

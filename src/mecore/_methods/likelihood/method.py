@@ -1,6 +1,7 @@
 """The options of the likelihood methods, and their fit."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -191,7 +192,8 @@ def _maximum(
         return _adapt_and_ascend(
             LikelihoodEquation(levels, scale), start.theta, metric, add_nodes, workers
         )
-    near, wider = np.append(start.theta, np.log(scale)), block_diag(metric, 0.25)
+    near = np.append(start.theta, np.log(scale))
+    wider = block_diag(metric, 0.25)
     try:
         return _adapt_and_ascend(LikelihoodEquation(levels, None), near, wider, add_nodes, workers)
     except NoMaximum as failure:
@@ -207,10 +209,8 @@ def _adapt_and_ascend(
     equation: LikelihoodEquation, theta: Floats, metric: Floats, add_nodes: bool, workers: Workers
 ) -> tuple[LikelihoodEquation, Floats]:
     for turn in range(8):
-        at, coefficients = (
-            (lambda block, e=equation, t=theta: e.outcomes(t, block)),
-            equation.coefficients(theta),
-        )
+        at = partial(equation.outcomes, theta)
+        coefficients = equation.coefficients(theta)
         levels = equation.levels.adapted(coefficients, at, workers)
         if add_nodes:
             levels = levels.with_enough_nodes(coefficients)

@@ -94,7 +94,8 @@ class WindowedLevels(Levels):
         self, outcomes: Callable[[Block], Outcomes], theta: Floats, block: Block
     ) -> Floats:
         assert self.windows is not None
-        windows, size = self.windows[..., block.rows].copy(), len(self.error.models)
+        windows = self.windows[..., block.rows].copy()
+        size = len(self.error.models)
         rows = np.arange(windows.shape[3])
         for level in range(len(self.parts)):
             logs = _kernels.posteriors.log_integrands(
@@ -102,10 +103,8 @@ class WindowedLevels(Levels):
             )
             matters = (logs > logs.max(axis=0) - _NEGLIGIBLE).reshape(*[self.n_nodes] * size, -1)
             for j, points in enumerate(self._nodes(level, block).points):
-                along, (low, high) = (
-                    matters.any(axis=tuple({*range(size)} - {j})),
-                    windows[:, level, j],
-                )
+                along = matters.any(axis=tuple({*range(size)} - {j}))
+                (low, high) = windows[:, level, j]
                 beyond = np.clip([1.5 * low - high / 2, 1.5 * high - low / 2], *self._support)
                 ends = np.vstack([beyond[0], points, beyond[1]])
                 new = ends[along.argmax(axis=0), rows], ends[-1 - along[::-1].argmax(axis=0), rows]
@@ -118,7 +117,8 @@ class WindowedLevels(Levels):
         self, level: int, theta: Floats, block: Block
     ) -> tuple[Floats, tuple[Floats, Floats, Floats, Floats]]:
         rows, prone = self.parts[level].regression.design.rows, self.start.study.terms.on_truth
-        columns, nodes = normal.standard_columns(rows, block), self._nodes(level, block)
+        columns = normal.standard_columns(rows, block)
+        nodes = self._nodes(level, block)
         columns[prone] = 0
         eta = theta @ columns + (0 if rows.offset is None else rows.offset[block.rows])
         return columns, (eta, theta[prone], nodes.columns, nodes.log_weights)
@@ -144,10 +144,8 @@ class WindowedLevels(Levels):
         """The true values, and nodes whose weights have a fixed law's density but no other."""
         assert self.windows is not None
         unit, log_weights, places = _box_rule(self.n_nodes, len(self.error.models))
-        (low, high), exact = (
-            self.windows[:, level, :, block.rows],
-            self._exact[level, :, block.rows],
-        )
+        (low, high) = self.windows[:, level, :, block.rows]
+        exact = self._exact[level, :, block.rows]
         low, width = (
             np.where(exact, self._readings[level][:, block.rows], low),
             ~exact * (high - low),
@@ -161,11 +159,9 @@ class WindowedLevels(Levels):
         return x, _Nodes(points, self._columns(level, block, x), logs)
 
     def _log_measurements(self, level: int, block: Block, x: Floats) -> Floats:
-        error, rows, exact = (
-            self.parts[level].error,
-            np.arange(*block),
-            self._exact[level, :, block.rows],
-        )
+        error = self.parts[level].error
+        rows = np.arange(*block)
+        exact = self._exact[level, :, block.rows]
         flat = list(x.reshape(len(x), -1))
         if error.varies_with_truth:
             sd = error.sd(np.tile(rows, x.shape[1]), error.named(flat)).T.reshape(x.shape)

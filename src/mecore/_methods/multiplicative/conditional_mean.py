@@ -207,7 +207,9 @@ def _root(equation: Equation, start: Start, workers: Workers) -> Floats:
 
 
 def _batch_refits(study: Study, orders: list[int]) -> BatchRefits:
-    (variable,), logs, design = study.error_prone, _Logs.of(study), standardise(study, Workers())
+    (variable,) = study.error_prone
+    logs = _Logs.of(study)
+    design = standardise(study, Workers())
     powers = Powers.of(study, design, orders)
     coef = powers.in_block(Block(0, study.units.n_rows))
     y = study.outcome.values - (0 if study.offset is None else study.offset)
@@ -226,7 +228,8 @@ def _batch_refits(study: Study, orders: list[int]) -> BatchRefits:
         factor = np.exp(centred + variable.is_mean_one * noise / 2 - left * residuals) * np.sqrt(
             growth
         )
-        columns, power = np.repeat(coef[None, :, 0], len(draws), axis=0), np.ones(1)
+        columns = np.repeat(coef[None, :, 0], len(draws), axis=0)
+        power = np.ones(1)
         for k in range(1, orders[0] + 1):
             power, factor = power * factor, factor * growth
             for j in powers.prone:

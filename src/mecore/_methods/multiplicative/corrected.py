@@ -49,7 +49,8 @@ def obstacle(study: Study) -> str | None:
 
 @np.errstate(all="ignore")
 def fit_corrected(study: Study, workers: Workers) -> Estimate:
-    start, orders = start_correction(study, workers), original_degrees(study)
+    start = start_correction(study, workers)
+    orders = original_degrees(study)
     assert orders is not None
     design, linear = start.design, isinstance(study.family, Gaussian)
     powers = Powers.of(study, design, orders)
@@ -118,7 +119,8 @@ def _stated_moments(variable: ErrorProne, order: int) -> Floats | None:
 
 
 def _solve_linear(equation: Equation, start: Start, workers: Workers) -> Floats:
-    sums, names = evaluate(equation, start.theta, workers), list(start.study.terms.truth_names)
+    sums = evaluate(equation, start.theta, workers)
+    names = list(start.study.terms.truth_names)
     values = np.linalg.eigvalsh(np.nan_to_num(sums.jacobian))
     if not np.isfinite(sums.jacobian).all() or np.abs(values).min() <= 1e-13 * np.abs(values).max():
         raise ConvergenceError(
@@ -146,11 +148,9 @@ def _solve_series(equation: Equation, start: Start, workers: Workers) -> Floats:
 
 def batch_refits(study: Study) -> BatchRefits | None:
     """NP and SP are ratios of sums over the rows, so one product serves all resamples."""
-    variable, (order,), n_rows = (
-        study.error_prone[0],
-        (original_degrees(study) or [0])[:1],
-        study.units.n_rows,
-    )
+    variable = study.error_prone[0]
+    (order,) = (original_degrees(study) or [0])[:1]
+    n_rows = study.units.n_rows
     main, width = variable.main, len(study.columns)
     if not (isinstance(study.family, Gaussian) and is_plainly_replicated(study) and order):
         return None
@@ -187,7 +187,8 @@ def batch_refits(study: Study) -> BatchRefits | None:
 
     @np.errstate(all="ignore")
     def refits(draws: Floats, external: Floats | None) -> Floats:
-        logs, total = log_moments(draws), np.zeros((len(draws), width, width + 1))
+        logs = log_moments(draws)
+        total = np.zeros((len(draws), width, width + 1))
         for count in distinct:
             sums = counted(draws[:, counts == count], terms[..., counts == count])
             total += (

@@ -62,10 +62,8 @@ class PowerSeries(_Equation):
     def at(self, theta: Floats) -> BlockSums:
         def block_sums(block: Block, out: Floats | None) -> Sums:
             coef, y, offset, weights = self._rows(block)
-            (level, slope), plain = (
-                np.tensordot(theta, coef, 1),
-                np.exp(self.unbiased[0].logs(block, 1)),
-            )
+            (level, slope) = np.tensordot(theta, coef, 1)
+            plain = np.exp(self.unbiased[0].logs(block, 1))
             if self.powers.design.rows.family == POISSON:
                 curved = np.exp(level + offset) * self._series(block, slope)
                 pull, squares = y * plain - curved[:2], 0.0
@@ -90,11 +88,10 @@ class PowerSeries(_Equation):
         """Unbiased for x^s exp(slope x), with s from 0 to 2. NaN where it cannot be summed."""
         reach = np.abs(slope * np.exp(self.unbiased[0].logs(block, 1)[1])).max()
         count = int(np.fmin(22 + 3 * reach, _MOST_TERMS))
-        j, logs = np.arange(count)[:, None], self.unbiased[0].logs(block, count + 1)
-        factors, signs = (
-            j * np.log(np.abs(slope) + 1e-300) - gammaln(j + 1),
-            np.where(j % 2, np.sign(slope), 1),
-        )
+        j = np.arange(count)[:, None]
+        logs = self.unbiased[0].logs(block, count + 1)
+        factors = j * np.log(np.abs(slope) + 1e-300) - gammaln(j + 1)
+        signs = np.where(j % 2, np.sign(slope), 1)
         result = np.empty((3, len(slope)))
         for power in range(3):
             sizes = np.exp(factors + logs[power : power + count])

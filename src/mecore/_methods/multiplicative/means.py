@@ -89,17 +89,13 @@ class LinearMeans:
         self, given: GivenReadings, block: Block, theta: Floats | None
     ) -> tuple[Floats, Floats]:
         if self.powers is None:
-            columns, weights = (
-                _at_nodes(self.start, given, block, False),
-                normal_rule(_N_NODES).weights,
-            )
+            columns = _at_nodes(self.start, given, block, False)
+            weights = normal_rule(_N_NODES).weights
             eta = columns[0] if theta is None else np.tensordot(theta, columns, 1)
             return weights @ columns, weights @ (eta - weights @ eta) ** 2
-        coef, k, variances = (
-            self.powers.in_block(block),
-            self.powers.exponents,
-            given.variances[block.rows],
-        )
+        coef = self.powers.in_block(block)
+        k = self.powers.exponents
+        variances = given.variances[block.rows]
         coef *= np.exp(k * (given.means[block.rows] - self.powers.log_units) + k**2 / 2 * variances)
         if theta is None:
             return coef.sum(axis=1), variances
@@ -153,10 +149,8 @@ class QuasiScores:
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """The residual, the mean's slopes, and the variance given x and that from not knowing x."""
         design, study, weights = self.start.design, self.start.study, normal_rule(_N_NODES).weights
-        family, trials = (
-            study.family,
-            1 if study.outcome.trials is None else study.outcome.trials[block.rows],
-        )
+        family = study.family
+        trials = 1 if study.outcome.trials is None else study.outcome.trials[block.rows]
         if isinstance(family, Nonlinear):
 
             def mean_at(at: Floats) -> Floats:
@@ -174,10 +168,8 @@ class QuasiScores:
             eta = np.tensordot(theta, columns, 1) + (
                 0 if study.offset is None else study.offset[block.rows]
             )
-            means, rise = (
-                trials * _INVERSE_LINKS[family._link](eta),
-                trials * _LINK_SLOPES[family._link](eta),
-            )
+            means = trials * _INVERSE_LINKS[family._link](eta)
+            rise = trials * _LINK_SLOPES[family._link](eta)
             slopes = weights @ (columns * rise)
         own, mean = np.ones_like(means) if isinstance(family, Nonlinear) else means, weights @ means
         if isinstance(family, Binomial):

@@ -79,7 +79,8 @@ class Ratios(NamedTuple):
 
 def ratios(variable: ErrorProne, units: Units, order: int) -> Ratios:
     """Of readings to each other or, if more rows allow that, to the truth."""
-    evidence, k = Evidence(variable, units, with_replicates=True), np.arange(1, order + 1)
+    evidence = Evidence(variable, units, with_replicates=True)
+    k = np.arange(1, order + 1)
     n_replicated, n_validated = (
         evidence.copies @ rows for rows in (evidence.counts > 1, evidence.validated)
     )

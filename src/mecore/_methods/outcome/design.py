@@ -114,7 +114,9 @@ def _user_design(study: Study, family: Nonlinear | Custom, columns: Sequence[Col
             f"A {family._name} family has no linear predictor to offset. Put the offset in the "
             "formula, and use its column in the function."
         )
-    y, weights, width = study.outcome.values.astype(np.float64), study.units.weights, len(columns)
+    y = study.outcome.values.astype(np.float64)
+    weights = study.units.weights
+    width = len(columns)
     every_weight = np.ones(len(y)) if weights is None else weights.astype(np.float64)
     user = fit_user_model(family, y, np.array(columns, dtype=np.float64).T, every_weight)
     unscaled = np.zeros(width), np.ones(width)

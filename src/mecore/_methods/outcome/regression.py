@@ -87,7 +87,8 @@ class Regression:
 
     def cloud_sums(self, theta: Floats, block: Block, cloud: Cloud, out: Floats | None) -> Sums:
         if self.features is not None:
-            at_rows, features = self.predictors(theta, block), self._features_at(cloud.points)
+            at_rows = self.predictors(theta, block)
+            features = self._features_at(cloud.points)
             moments = _kernels.clouds.moments(at_rows, features, cloud.which, cloud.weights)
             return self.moment_sums(theta, block, moments, out)
         own = np.array(

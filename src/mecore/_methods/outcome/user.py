@@ -71,7 +71,8 @@ class UserModel:
         scores, bend = np.empty((size, len(y))), np.empty((size, size))
 
         def second_difference(step: Floats) -> tuple[Floats, float]:
-            above, below = self._loglik(theta + step, y, X), self._loglik(theta - step, y, X)
+            above = self._loglik(theta + step, y, X)
+            below = self._loglik(theta - step, y, X)
             return (above - below) / (2 * _STEP), float(
                 ((centre - above) + (centre - below)) @ weights
             )

@@ -122,7 +122,8 @@ class GroupCloud:
         def cloud(block: Block) -> tuple[Lattice | Nodes, Cloud]:
             given, support = self._for(block)
             weights = common_weights or support.weights(group.projection(given, alpha))
-            operator, factors = given.nearest(block), group.factors(given, self._readings, block)
+            operator = given.nearest(block)
+            factors = group.factors(given, self._readings, block)
             return support, Cloud(
                 support.points, support.which(operator), weights(factors, operator)
             )

@@ -74,10 +74,8 @@ class Joint:
         if self._tabulated:
             projection = group.projection(group.common, alpha)
             return TabulatedEquation(regression, [(Term(0, (group,)), [projection])])
-        cloud, blocks = (
-            self._cloud.at(alpha),
-            cloud_blocks(len(self.part.readings[0]), self._cloud.cost),
-        )
+        cloud = self._cloud.at(alpha)
+        blocks = cloud_blocks(len(self.part.readings[0]), self._cloud.cost)
         return CloudEquation(regression, lambda block: cloud(block)[1], blocks)
 
     def moved(self, part: Part, whole: JointError) -> Self:

@@ -132,7 +132,8 @@ def spline_grid(
     for j, (mean, scale) in enumerate(zip(readings.centre, scales, strict=True)):
         mass = total(partial(_fine_histogram, j, mean, scale))
         masses.append(mass / mass.sum())
-        low, high = _lower_quantile(masses[-1]), -_lower_quantile(masses[-1][::-1])
+        low = _lower_quantile(masses[-1])
+        high = -_lower_quantile(masses[-1][::-1])
         places.append(np.linspace(low, high, sizes.n_outer))
         # Without this margin, bounded skewed errors leave a bias of about 2%.
         margin = 2 * error_sd[j] / scale

@@ -28,11 +28,9 @@ class Match(NamedTuple):
 
 def score_match(study: Study, estimate: Estimate, variable: int) -> Match:
     """With several variables, for this one's own correction, with the others at their readings."""
-    start, options, own = (
-        start_by_inverse(study, Workers()),
-        Options(**estimate.options),
-        study.error_prone[variable],
-    )
+    start = start_by_inverse(study, Workers())
+    options = Options(**estimate.options)
+    own = study.error_prone[variable]
     part, design = start.levels(start.fitted.error)[0], start.design
     if len(study.error_prone) > 1:
         options = options._replace(n_basis=None, n_outer=None, n_inner=None)

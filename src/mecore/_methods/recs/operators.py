@@ -188,10 +188,8 @@ def _product_rule(rules: list[Rule], correlation: tuple[float, ...]) -> Rule:
         return Rule(rules[0].nodes[:, None], rules[0].weights)
     weights = tensor([rule.weights for rule in rules]).prod(axis=1)
     kept = weights > _NEGLIGIBLE_WEIGHT[len(rules)]
-    nodes, weights = (
-        tensor([rule.nodes for rule in rules])[kept],
-        weights[kept] / weights[kept].sum(),
-    )
+    nodes = tensor([rule.nodes for rule in rules])[kept]
+    weights = weights[kept] / weights[kept].sum()
     nodes -= weights @ nodes
     if correlation:
         nodes = nodes @ mixing_matrix(np.reshape(correlation, (len(rules), -1))).T

@@ -77,7 +77,8 @@ def fit_single(study: Study, options: Options, workers: Workers) -> Estimate:
         start = maximum_likelihood(design, study, workers)[0]
 
     rows, scaling = design.rows, sample_scaling(mean[0], variance[0], units.size)
-    axes, noise = Scaling(rows.centre[-1:], rows.scale[-1:]), error_sd(spread, reliabilities)
+    axes = Scaling(rows.centre[-1:], rows.scale[-1:])
+    noise = error_sd(spread, reliabilities)
     total = partial(sum_over_readings, readings, units.weights, workers)
     group = make_group(fitted.error, total, scaling, noise, sizes, axes)
     problem = Problem(rows, group, workers)

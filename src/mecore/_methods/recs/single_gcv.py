@@ -19,7 +19,8 @@ def gcv_criterion(problem: Problem, theta: Floats) -> Floats:
     group, workers, rows = problem.group, problem.workers, problem.rows
 
     def energies(given: OperatorSet, spectrum: Spectrum, block: Block) -> Floats:
-        count, position = len(given.images), given.nearest(block).astype(np.float64)
+        count = len(given.images)
+        position = given.nearest(block).astype(np.float64)
         per_row = _kernels.gcv.row_loads(rows, theta, *block)
         eta, loads = per_row[0], per_row[1:]
         low = eta.min() - 4 * _ETA_STEP

@@ -68,7 +68,8 @@ class _Table:
         self, term: Term, projections: Sequence[Floats], rows: Predictors, cells: Cells
     ) -> None:
         self.cells, self._term, self._n_features = cells, term, len(rows.features)
-        per_unit, n_outcomes = term.slopes(rows) / cells.step, len(standard_outcomes(rows).outcomes)
+        per_unit = term.slopes(rows) / cells.step
+        n_outcomes = len(standard_outcomes(rows).outcomes)
         entries, self._slots = _entries(rows.family, n_outcomes, len(per_unit))
         parts = np.split(per_unit, len(term.groups)) if len(term.groups) > 1 else [per_unit]
         filters = [Filter(g.common.operators, p) for g, p in zip(term.groups, parts, strict=True)]
@@ -86,7 +87,8 @@ class _Table:
     ) -> None:
         term = self._term
         values = _kernels.mixing.look_up(factors, self._values, place, -1 / self.cells.step)
-        scale, features = np.append(1, term.axes[1]), np.arange(term.first, term.variables.stop + 1)
+        scale = np.append(1, term.axes[1])
+        features = np.arange(term.first, term.variables.stop + 1)
         features[0] = 0
         _kernels.recentring.add_moments(
             values, self._slots, loads, own, scale, features, self._n_features, moments
@@ -198,16 +200,20 @@ def _sampled_table(term: Term, projections: Sequence[Floats], samples: list[Pred
 
 def gcv_criterion(regression: Regression, group: Group, theta: Floats, workers: Workers) -> Floats:
     """The rows are binned on the lattice, as Delta's energy is smooth in the predictor."""
-    size, given, term = len(group.error.models), group.common, Term(0, (group,))
+    size = len(group.error.models)
+    given = group.common
+    term = Term(0, (group,))
     spectrum = Spectrum(given.images, group.grid.weights)
 
     @np.errstate(all="ignore")
     def energies_of(block: Block) -> Floats:
         rows = regression.predictors(theta, block)
         outcomes = standard_outcomes(rows)
-        count, eta = len(outcomes.outcomes), term.centred(rows, outcomes.shift)[1]
+        count = len(outcomes.outcomes)
+        eta = term.centred(rows, outcomes.shift)[1]
         cells = Cells(eta, rows.family, term.slopes(rows))
-        place, operator = cells.place(eta), given.nearest(block).astype(np.float64)
+        place = cells.place(eta)
+        operator = given.nearest(block).astype(np.float64)
         assert place is not None
         loads = _gcv_loads(regression, outcomes, block)
         binned = _kernels.gcv.bin_loads(place, loads, operator, len(given.images), cells.size)

@@ -33,7 +33,8 @@ class _OnGrid:
     def evidence(self, outcomes: Outcomes, eta: Floats, slopes: Floats) -> tuple[Floats, Floats]:
         coef, values = slopes[0], self.gaps
         if len(coef) > 1:
-            coef, values = np.array([0.0, 1.0]), np.concatenate([values, values * slopes])
+            coef = np.array([0.0, 1.0])
+            values = np.concatenate([values, values * slopes])
         found = _kernels.posteriors.over_nodes(outcomes, eta, coef, values, self.log_weights, False)
         return found[0], found[1][:1]
 
@@ -102,11 +103,9 @@ class ExactSolver:
         """Differences ask for a block several times in a row, so the last few are kept."""
         if (found := self._last.get(block)) is not None:
             return found
-        working, noise, rows = (
-            self.working,
-            normal.of_block(self._noise, block),
-            self.start.design.rows,
-        )
+        working = self.working
+        noise = normal.of_block(self._noise, block)
+        rows = self.start.design.rows
         levels: list[NormalRows | _OnGrid] = []
         log_priors = working.log_levels[:, None] + np.zeros(block.stop - block.start)
         rule = normal_rule(_NODES if rows.family != GAUSSIAN and working.mean.size else 1)
@@ -142,13 +141,13 @@ class ExactSolver:
 
 def _records(error: JointError, block: Block) -> tuple[Floats, Indices]:
     """The matrix of all misclassified variables together, and each row's combination of records."""
-    rows, recorded, each = np.arange(*block), np.zeros(block.stop - block.start, np.intp), []
+    rows = np.arange(*block)
+    recorded = np.zeros(block.stop - block.start, np.intp)
+    each = []
     for rates in error.rates:
-        (levels, certain), matrices, size = (
-            rates.levels(rows),
-            rates.matrices(rows, {}),
-            len(rates.labels),
-        )
+        (levels, certain) = rates.levels(rows)
+        matrices = rates.matrices(rows, {})
+        size = len(rates.labels)
         recorded = recorded * size + levels
         each.append(
             np.where(certain[:, None, None], np.eye(size), matrices) if certain.any() else matrices

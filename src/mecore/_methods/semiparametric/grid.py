@@ -49,10 +49,8 @@ def kinds_of_rows(study: Study, error: JointError) -> Indices:
         *error.patterns(),
         *([] if study.outcome.trials is None else [study.outcome.trials]),
     ]
-    rows, at = (
-        np.arange(study.units.n_rows),
-        [study.error_prone[0].main.mean.mean(dtype=np.float64)],
-    )
+    rows = np.arange(study.units.n_rows)
+    at = [study.error_prone[0].main.mean.mean(dtype=np.float64)]
     for level in study.by_level:
         for value in np.append(at, np.quantile(study.error_prone[0].main.mean, [0.1, 0.9])):
             patterns += list(columns_at(level, rows, [np.full(len(rows), value)])[varying])
@@ -84,7 +82,8 @@ class GridSolver:
 
     def scores_at(self, theta: Floats) -> Callable[[Block], Floats]:
         exact, varying, width = self._exact_columns, self._varying, len(self._varying)
-        offsets, scores = self._offsets(theta), np.empty((len(theta), exact.shape[1]))
+        offsets = self._offsets(theta)
+        scores = np.empty((len(theta), exact.shape[1]))
         dispersion = float(np.exp(theta[-1])) if len(theta) > width else 1.0
         for kind, n_points in zip(self._kinds, self._n_points, strict=True):
             eta = kind.terms[:, 1:] @ theta[:width][varying]
@@ -96,10 +95,8 @@ class GridSolver:
                 )
                 means -= np.einsum("ib,bia->ia", interpolate(offsets[rows]), posterior @ solutions)
                 own = np.empty((width + 1, len(rows)))
-                own[:width][~varying], own[np.append(varying, True)] = (
-                    exact[:, rows] * means[:, 0],
-                    means[:, 1:].T,
-                )
+                own[:width][~varying] = exact[:, rows] * means[:, 0]
+                own[np.append(varying, True)] = means[:, 1:].T
                 scores[:, rows] = own[: len(theta)]
         return lambda block: scores[:, block.rows]
 
@@ -202,10 +199,8 @@ class GridSolver:
         joint = softmax(logs, axis=0)[:, None] * (kind.cells * root)
         joint /= np.sqrt(joint @ root + 1e-300)[:, :, None]
         scores = np.concatenate([residuals[:, :, None] * kind.terms, own[:, :, None]], axis=2)
-        targets, flat = (
-            (joint @ (root[:, None] * scores)).reshape(-1, scores.shape[2]),
-            joint.reshape(-1, len(root)),
-        )
+        targets = (joint @ (root[:, None] * scores)).reshape(-1, scores.shape[2])
+        flat = joint.reshape(-1, len(root))
         return (
             np.linalg.solve(flat.T @ flat + _RIDGE * np.eye(len(root)), flat.T @ targets)
             / root[:, None]
@@ -251,7 +246,8 @@ def _density(
         halves = (y - eta) ** 2 / (2 * dispersion)
         return -halves, (y - eta) / dispersion, halves - 0.5
     if family == BINOMIAL:
-        logs, residuals = y * eta - trials * np.logaddexp(0, eta), y - trials * expit(eta)
+        logs = y * eta - trials * np.logaddexp(0, eta)
+        residuals = y - trials * expit(eta)
     else:
         logs, residuals = y * eta - np.exp(eta), y - np.exp(eta)
     return logs, residuals, np.zeros_like(logs)
@@ -261,11 +257,9 @@ def _interpolation(offsets: Floats, n_points: int) -> tuple[Floats, Callable[[Fl
     """Where to solve, and each offset's weights on those solutions."""
     if len(distinct := np.unique(offsets)) <= n_points:
         return distinct, lambda at: 1.0 * (at[:, None] == distinct)
-    middle, half, unit = (
-        (distinct[0] + distinct[-1]) / 2,
-        np.ptp(distinct) / 2,
-        chebyshev.chebpts1(n_points),
-    )
+    middle = (distinct[0] + distinct[-1]) / 2
+    half = np.ptp(distinct) / 2
+    unit = chebyshev.chebpts1(n_points)
     inverse = np.linalg.inv(chebyshev.chebvander(unit, n_points - 1))
     return (
         middle + half * unit,

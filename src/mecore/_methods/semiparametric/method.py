@@ -87,7 +87,8 @@ class Semiparametric(Method):
         scores_under, units, fitted = self._scores(start, solver), study.units, start.fitted
         theta, metric, dispersed = start.theta, start.design.metric, study.family._pearson
         if dispersed:
-            theta, metric = np.append(theta, np.log(start.naive.scale)), block_diag(metric, 0.25)
+            theta = np.append(theta, np.log(start.naive.scale))
+            metric = block_diag(metric, 0.25)
         steps, blocks = metric.diagonal() ** -0.5, blocks_of(units.n_rows, 4096)
         equation = DifferencedEquation(
             scores_under(fitted.error), units.every_weight, blocks, steps
@@ -131,7 +132,8 @@ class Semiparametric(Method):
 
     def _scores(self, start: Start, solver: str) -> Callable[[JointError], RowScores]:
         study, working = start.study, working_law(start, fixed_law(self.law, start.study))
-        share, validated = selected_share(study), _validated(study, every=solver == "grid")
+        share = selected_share(study)
+        validated = _validated(study, every=solver == "grid")
         if share is not None:
             share = share * np.average(share > 0, weights=study.units.weights)
         else:
@@ -147,10 +149,8 @@ class Semiparametric(Method):
                 return _mixed(first, second.scores_at, share)
 
             return under
-        nodes, kind_of = (
-            working.on_grid(start, self.n_nodes),
-            kinds_of_rows(study, start.fitted.error),
-        )
+        nodes = working.on_grid(start, self.n_nodes)
+        kind_of = kinds_of_rows(study, start.fitted.error)
         _check_grid(start, nodes[0], kind_of.max() + 1, validated)
         at_truth = validated.astype(np.float64) if share is None else share * validated
 

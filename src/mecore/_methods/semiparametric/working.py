@@ -20,11 +20,9 @@ class WorkingLaw(NamedTuple):
 
     def on_grid(self, start: Start, n_nodes: int | None) -> tuple[Floats, Floats]:
         """Even nodes for one variable, and their log masses. The gaps resolve the error."""
-        mean, sd, truth = (
-            self.mean[0],
-            np.sqrt(self.covariance[0, 0]),
-            start.study.error_prone[0].main.truth,
-        )
+        mean = self.mean[0]
+        sd = np.sqrt(self.covariance[0, 0])
+        truth = start.study.error_prone[0].main.truth
         readings = [start.readings[0].min(), start.readings[0].max()]
         ends = [
             mean - _REACH * sd,
@@ -51,7 +49,8 @@ def working_law(start: Start, fixed: FixedLaw | None) -> WorkingLaw:
     """Normal values with the right mean and variance, independent of the levels and all else."""
     study, error = start.study, start.fitted.error
     rows, total = np.arange(study.units.n_rows), start.spread.covariance
-    levels, chances = np.ones(len(study.by_level)), error.level_likelihoods(rows, start.readings)
+    levels = np.ones(len(study.by_level))
+    chances = error.level_likelihoods(rows, start.readings)
     for _ in range(10 if study.misclassified else 0):
         posterior = levels[:, None] * chances
         levels = posterior / posterior.sum(axis=0) @ study.units.every_weight / study.units.size

@@ -77,7 +77,8 @@ def _rational(lambdas: Floats, curve: Floats) -> tuple[float, Floats] | None:
 
 def _bend(lambdas: Floats, curve: Floats) -> float | None:
     """The least-squares k, by a search that narrows around the best of a grid."""
-    bends, centred = np.linspace(-_MOST_BEND / lambdas[-1], _MOST_BEND, 65), curve - curve.mean()
+    bends = np.linspace(-_MOST_BEND / lambdas[-1], _MOST_BEND, 65)
+    centred = curve - curve.mean()
     for stage in range(7):
         shapes = lambdas / (1 + bends[:, None] * lambdas)
         shapes -= shapes.mean(axis=1, keepdims=True)

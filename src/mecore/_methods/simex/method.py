@@ -191,7 +191,8 @@ class SIMEX(Method):
             return refitter.fits(noise.draws_of(sources, drawn, entropy, index, n_draws), starts)
 
         first = task(0, np.tile(theta, (len(self.lambdas), 1)))
-        near, later = first.thetas.mean(axis=1), range(1, noise.count_tasks(n_draws))
+        near = first.thetas.mean(axis=1)
+        later = range(1, noise.count_tasks(n_draws))
         return at_zero, reduce(
             Fits.joined, workers.map(lambda index: task(index, near), later), first
         )
@@ -239,10 +240,8 @@ def _jackknife(study: Study, fits: Fits) -> Floats:
 
 
 def _dispersion(start: Start, squares: Floats, lambdas: Floats, extrapolant: str) -> float:
-    study, value = (
-        start.study,
-        max(float(polynomial_weights(lambdas, DEGREES[extrapolant]) @ squares), 0.0),
-    )
+    study = start.study
+    value = max(float(polynomial_weights(lambdas, DEGREES[extrapolant]) @ squares), 0.0)
     if study.family._pearson:
         return value / (study.units.size - len(study.names))
     return value if dispersion.is_estimated(study) else start.naive.scale

@@ -35,7 +35,8 @@ def wrap(
 ) -> tuple[tuple[str, ...], Estimate]:
     """The coefficients' names, and the estimate."""
     fitted, entropy = fit_errors(study), entropy_of(rng)
-    readings, lambdas = fitted.error.readings(), np.array([0, *options.lambdas])
+    readings = fitted.error.readings()
+    lambdas = np.array([0, *options.lambdas])
     spread = spread_of(study, readings, workers)
     reports = describe(study, fitted, assess(study, fitted.error, readings, spread))
     naive, n_rows = fitter(as_measured(study)), study.units.n_rows
@@ -79,7 +80,8 @@ def wrap(
     def curve_of(fits: list[list[Fit]]) -> Floats:
         return np.array([np.mean([fit.params for fit in each], axis=0) for each in fits])
 
-    fits, essential = fits_under(fitted.error, options.n_draws), _essential(naive.names, study)
+    fits = fits_under(fitted.error, options.n_draws)
+    essential = _essential(naive.names, study)
     params, weights = extrapolate(
         lambdas, curve_of(fits), options.extrapolant, naive.names, essential
     )

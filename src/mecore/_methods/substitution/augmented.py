@@ -26,7 +26,8 @@ def fit_augmented(
 ) -> Solution:
     """A validated ``law`` is that given the readings. Any other is combined with them here."""
     study, design = start.study, start.design
-    rows, known = np.arange(study.units.n_rows), kept_truths(study, keep_validated)
+    rows = np.arange(study.units.n_rows)
+    known = kept_truths(study, keep_validated)
 
     def substitutes(error: JointError, its_law: CovariateLaw) -> list[Substitutes]:
         means, covariance, found = its_law.means[..., rows], its_law.covariance, []
@@ -38,7 +39,8 @@ def fit_augmented(
         for mean, at_level in zip(means, study.by_level, strict=True):
             own = error.at_level(at_level)
             own = own.taking_truth() if keep_validated else own
-            readings, noise = np.array(own.readings(), np.float64), own.noise(study.units, truths)
+            readings = np.array(own.readings(), np.float64)
+            noise = own.noise(study.units, truths)
             given = (
                 normal.update(mean, covariance, readings, noise)
                 if fixed is None
@@ -70,7 +72,9 @@ def fit_augmented(
     theta, scale = solve(design.rows.dispersion, start.theta), design.rows.dispersion
     if dispersion.is_estimated(study):
         theta, scale = dispersion.profile(study, equation, solve, theta, scale, workers)
-    (stage, at), final, first_stage = law.with_errors(), design.with_rows(dispersion=scale), None
+    (stage, at) = law.with_errors()
+    final = design.with_rows(dispersion=scale)
+    first_stage = None
     if stage is not None:
         first_stage = (
             stage,

@@ -75,7 +75,8 @@ def linear_refits(study: Study, regresses: bool, keep_validated: bool) -> BatchR
 
     @np.errstate(all="ignore")
     def refits(counts: Floats, external: Floats | None) -> Floats:
-        total, in_kept = summed(counts, of_rows), summed(counts[:, kept], of_kept)
+        total = summed(counts, of_rows)
+        in_kept = summed(counts[:, kept], of_kept)
         with_truth = np.eye(k + 3)[:, [*range(k), k + 1, k + 2]]
         calibrated = np.tile(with_truth, (len(counts), 1, 1))
         calibrated[:, : k + 2, k] = np.pad(calibration(counts, external, total), [(0, 0), (0, 1)])

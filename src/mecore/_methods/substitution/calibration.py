@@ -105,16 +105,13 @@ class Calibration(Method):
         if (fixed := fixed_law(self.law, study)) or study.misclassified:
             start, law = self._augmented(study, workers)
             fit, naive = fit_augmented(start, law, fixed, self.keep_validated, workers), start.naive
-            reports, regresses = (
-                describe(study, start.fitted, start.reliabilities),
-                law.is_validated,
-            )
+            reports = describe(study, start.fitted, start.reliabilities)
+            regresses = law.is_validated
         else:
-            substitution, regresses = self._substitution(study, workers), self._regresses(study)
-            (fit, naive), reports = (
-                fit_substitutes(study, substitution, workers),
-                substitution.reports,
-            )
+            substitution = self._substitution(study, workers)
+            regresses = self._regresses(study)
+            (fit, naive) = fit_substitutes(study, substitution, workers)
+            reports = substitution.reports
         assumptions = ["A true value's mean is linear in its readings and the exact covariates."]
         if isinstance(study.family, _UserFamily):
             warn(

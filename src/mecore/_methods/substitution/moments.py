@@ -82,10 +82,8 @@ class Given:
         products = (sums.products[1:, k:] - np.outer(sums.products[0, 1:], centre)) / freedom
         slopes = products[: k - 1] * (size - 1) / size
         covariance = products[k - 1 :] - products[: k - 1].T @ slopes
-        average, mean = (
-            (sums.noise - sums.counted_noise / total) / freedom,
-            np.vstack([origin + centre, slopes]),
-        )
+        average = (sums.noise - sums.counted_noise / total) / freedom
+        mean = np.vstack([origin + centre, slopes])
         return self._moments(
             readings, noise, mean, covariance, average, counts * size / total, size
         )

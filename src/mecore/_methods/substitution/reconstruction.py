@@ -90,7 +90,9 @@ class Reconstruction(Method):
             classes = {"": np.ones(study.units.n_rows, dtype=bool)}
         elif classes is None:
             raise ValueError("covariance='per_class' needs a binary or categorical outcome.")
-        columns, size, groups = conditioning_columns(study) + outcome, len(study.error_prone), {}
+        columns = conditioning_columns(study) + outcome
+        size = len(study.error_prone)
+        groups = {}
         for label, rows in classes.items():
             what = f"{list(study.terms.truth_names)}, given the outcome and the exact covariates,"
             what += f" where {label}" if label else ""

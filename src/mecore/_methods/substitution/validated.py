@@ -50,7 +50,8 @@ def is_preferred(study: Study) -> bool:
 
 def pool(study: Study) -> Pooled:
     variables, n_rows, exact = study.error_prone, study.units.n_rows, ~study.terms.on_truth
-    mains, unknown = [variable.main for variable in variables], np.full(n_rows, np.nan)
+    mains = [variable.main for variable in variables]
+    unknown = np.full(n_rows, np.nan)
     predictors = np.array([*exact_columns(study), *(sample.mean for sample in mains)], np.float64)
     truths = np.array([unknown if s.truth is None else s.truth for s in mains], np.float64)
     for j, sample in enumerate(mains):
@@ -76,14 +77,17 @@ def pool(study: Study) -> Pooled:
         *np.array(study.terms.names)[exact].tolist(),
         *(f"{v.name} measured" for v in variables),
     ]
-    truths, predictors = np.where(validated, truths, 0).T, np.nan_to_num(predictors[varying]).T
+    truths = np.where(validated, truths, 0).T
+    predictors = np.nan_to_num(predictors[varying]).T
     return Pooled(
         [names[j] for j in varying], predictors, truths, validated, weights, validated / chance
     )
 
 
 def by_regression(study: Study, keep_validated: bool) -> Substitution:
-    pooled, n_rows, size = pool(study), study.units.n_rows, len(study.error_prone)
+    pooled = pool(study)
+    n_rows = study.units.n_rows
+    size = len(study.error_prone)
     mass = pooled.weights * pooled.inverse_selection
     centre = mass @ pooled.predictors / mass.sum()
     count = pooled.validated @ (pooled.weights if study.units.frequency else np.ones(len(mass)))

@@ -48,11 +48,9 @@ def draw_diagnosis(name: str, found: Findings, ax: "Axes | None") -> "Axes":
 
 
 def _draw_spread(ax: "Axes", contrasts: Contrasts, prefix: str, correlation: float) -> None:
-    level, sizes, shown = (
-        contrasts.level,
-        contrasts.sizes,
-        slice(None, None, len(contrasts.level) // _MOST_POINTS + 1),
-    )
+    level = contrasts.level
+    sizes = contrasts.sizes
+    shown = slice(None, None, len(contrasts.level) // _MOST_POINTS + 1)
     ax.plot(level[shown], sizes[shown], ".", color="0.7", ms=3)
     groups = np.array_split(np.argsort(level), int(np.clip(len(level) // 25, 2, 10)))
     ax.plot(
