@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib import import_module
 from pathlib import Path
@@ -33,3 +34,8 @@ def kernels(request):
     """Finds a kernel module by name, in each build that this machine can run."""
     build = "" if request.param == "baseline" else f".{request.param}"
     return lambda name: import_module(f"mecore._kernels{build}.{name}")
+
+
+def pytest_collection_finish():
+    # Every full collection would otherwise walk the objects of all the imported libraries.
+    gc.freeze()

@@ -72,8 +72,9 @@ def test_with_normal_true_values_it_agrees_with_the_likelihood(design):
     assert_allclose(fit.bse, joint.bse, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_the_mixture_follows_a_skewed_covariate():
-    data = mixed_study(1500, skewed=True)
+    data = mixed_study(4000, skewed=True)
     fit = me.fit(
         "count ~ true_d + x + z", data, errors=KNOWN, family="poisson", method=QUICK, rng=0
     )

@@ -24,6 +24,7 @@ def test_it_picks_the_scale_in_a_study_of_168(scale):
     assert right >= 190
 
 
+@pytest.mark.slow
 def test_the_reliability_interval_covers():
     rng, covered = np.random.default_rng(0), 0
     for _ in range(300):

@@ -177,10 +177,11 @@ def test_a_wrong_law_biases_the_likelihood_and_not_the_semiparametric_estimator(
     assert family == "poisson" or abs(pseudo.params["x"] - 0.5) > 3.5 * pseudo.bse["x"]
 
 
-@pytest.mark.parametrize("kind", ["pseudo", "joint"])
+@pytest.mark.parametrize("kind", ["pseudo", pytest.param("joint", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("family", OUTCOMES)
 def test_the_likelihood_recovers_with_internal_validation(kind, family):
-    data = with_truth(mixed_study(3000 if kind == "joint" else 20_000), slice(1000))
+    size = 20_000 if kind == "pseudo" else 8000 if family == "binomial" else 3000
+    data = with_truth(mixed_study(size), slice(1000))
     assert_recovers(mixed(data, me.Likelihood(kind), family), TRUTH_OF_MIXED)
 
 

@@ -67,10 +67,10 @@ def test_recovery():
 
 
 @pytest.mark.filterwarnings("ignore::mecore.MecoreWarning")
-@pytest.mark.parametrize("method", ["complex_score", "huang_wang"])
-def test_a_runaway_is_refused_and_not_returned(method):
+@pytest.mark.parametrize(("method", "n_studies"), [("complex_score", 150), ("huang_wang", 60)])
+def test_a_runaway_is_refused_and_not_returned(method, n_studies):
     slopes, failures = [], 0
-    for seed in range(60):
+    for seed in range(n_studies):
         rng = np.random.default_rng(seed)
         x, z = rng.normal(size=(2, 60))
         data = {"event": rng.random(60) < expit(1 + 2 * x), "z": z}

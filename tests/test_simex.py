@@ -68,6 +68,7 @@ def test_the_other_extrapolants_against_r_simex(outside_data):
         assert fit.params["sbp30"] == pytest.approx(theirs[name]["sbp30"], abs=allowed)
 
 
+@pytest.mark.slow
 def test_a_cox_model_against_r_simex(outside_data):
     case = PEERS["simex_cox_nhanes3"]
     data = outside_data(case["data"]).dropna(subset="sbp1")
