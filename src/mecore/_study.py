@@ -331,6 +331,11 @@ class Study:
         return tuple(compress(self.names, prone.tolist()))
 
     @cached_property
+    def known_degrees(self) -> dict[bool, list[int | None]]:
+        """Where ``degrees`` keeps its answers, as probing the terms is slow."""
+        return {}
+
+    @cached_property
     def plain_columns(self) -> tuple[int, ...] | None:
         """Each error-prone variable's column, if each enters just once and as itself."""
         columns = [self.terms.plain.get(variable.name) for variable in self.error_prone]

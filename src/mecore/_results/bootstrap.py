@@ -46,8 +46,9 @@ def run_bootstrap(
         again = source.refit_naive(source.study, np.arange(source.study.units.n_rows), 0)
     require_unchanged(again, naive_params)
     refitter = Refitter(source, Resampler(source.study, by_outcome), len(params), entropy_of(rng))
-    # The split depends on the numbers of rows and draws alone, and so not on where the work runs.
-    size = int(np.clip(_COUNTS_PER_TASK // source.study.units.n_rows, 1, max(n_draws // 8, 25)))
+    # The split must not depend on where the work runs, or the draws would.
+    largest = max(n_draws // (8 if refitter.in_batches is None else 4), 25)
+    size = int(np.clip(_COUNTS_PER_TASK // source.study.units.n_rows, 1, largest))
     tasks = [range(*block) for block in blocks_of(n_draws, size)]
     groups = [tasks[block.rows] for block in blocks_of(len(tasks), -(-len(tasks) // _MOST_GROUPS))]
     with Workers(threads, progress, "batches", len(groups), executor) as workers:

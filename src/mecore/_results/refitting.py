@@ -88,17 +88,17 @@ class Refitter:
         return self._fits(groups, [self.entropy] * len(groups.main), [])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_in_batches"}
+        return {name: value for name, value in vars(self).items() if name != "in_batches"}
 
     @cached_property
-    def _in_batches(self) -> BatchRefits | None:
+    def in_batches(self) -> BatchRefits | None:
         return self.source.method._batch_refits(self.source.study) if self.source.method else None
 
     def _fits(self, resamples: Resample, seeds: Sequence[Any], reasons: list[str]) -> Floats:
         """A row of coefficients for each; NaN if it failed."""
         main, external = resamples
-        if self._in_batches is not None:
-            return self._in_batches(
+        if self.in_batches is not None:
+            return self.in_batches(
                 main.astype(np.float64), None if external is None else external.astype(np.float64)
             )
         found = np.full((len(main), self.size), np.nan)

@@ -218,23 +218,27 @@ def _batch_refits(study: Study, orders: list[int]) -> BatchRefits:
     @np.errstate(all="ignore")
     def refits(draws: Floats, external: Floats | None) -> Floats:
         gram = counted(draws, weighted[:, None] * logs.design)
-        residuals = centred - solve_each(gram, counted(draws, weighted * centred)) @ logs.design
         noise = error_variances(study, draws)[:, None]
-        signal = (draws * (logs.spread + residuals**2)).sum(1, keepdims=True) / draws.sum(
-            1, keepdims=True
-        ) - noise
-        left = noise / (logs.counts * np.where(signal > 0, signal, np.nan) + noise)
-        growth = np.exp(left * signal)
-        factor = np.exp(centred + variable.is_mean_one * noise / 2 - left * residuals) * np.sqrt(
-            growth
-        )
-        columns = np.repeat(coef[None, :, 0], len(draws), axis=0)
-        power = np.ones(1)
+        # All in one buffer: fresh temporaries of this size cost more than the arithmetic.
+        work = np.empty((2 * len(coef) + 3, *draws.shape))
+        (factor, growth, power), columns, pulled = np.split(work, [3, 3 + len(coef)])
+        fitted = solve_each(gram, counted(draws, weighted * centred)) @ logs.design
+        residuals = np.subtract(centred, fitted, out=fitted)
+        squares = draws @ logs.spread + np.einsum("di,di,di->d", draws, residuals, residuals)
+        signal = (squares / draws.sum(axis=1))[:, None] - noise
+        signal[signal <= 0] = np.nan
+        left = np.divide(noise, logs.counts * signal + noise, out=power)
+        np.exp(np.multiply(left, signal, out=growth), out=growth)
+        np.multiply(left, np.subtract(signal / 2, residuals, out=residuals), out=factor)
+        factor += centred + variable.is_mean_one * noise / 2
+        np.exp(factor, out=factor)
+        columns[:], power[:] = coef[:, :1], 1
         for k in range(1, orders[0] + 1):
-            power, factor = power * factor, factor * growth
+            power *= factor
+            factor *= growth
             for j in powers.prone:
-                columns[:, j] += coef[j, k] * power
-        pulled = columns * draws[:, None]
-        return solve_each(pulled @ columns.mT, pulled @ y) @ design.to_user.T
+                columns[j] += coef[j, k] * power
+        pulled = np.multiply(columns, draws, out=pulled).swapaxes(0, 1)
+        return solve_each(pulled @ columns.transpose(1, 2, 0), pulled @ y) @ design.to_user.T
 
     return refits

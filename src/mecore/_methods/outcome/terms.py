@@ -38,8 +38,12 @@ def degrees(study: Study, original: bool = False) -> list[int | None]:
     """
     if study.plain_columns is not None:
         return [1] * len(study.error_prone)
-    rows = np.unique([*telling_rows(study).values(), 0, study.units.n_rows - 1])
-    return [_degree(study, j, rows, original) for j in range(len(study.error_prone))]
+    if original not in study.known_degrees:
+        rows = np.unique([*telling_rows(study).values(), 0, study.units.n_rows - 1])
+        study.known_degrees[original] = [
+            _degree(study, j, rows, original) for j in range(len(study.error_prone))
+        ]
+    return study.known_degrees[original].copy()
 
 
 def _degree(study: Study, variable: int, rows: Indices, original: bool) -> int | None:
