@@ -25,9 +25,9 @@ def logit(y, with_ones):
     return sm.Logit(y, with_ones).fit(disp=False).bse
 
 
-def against_newton(case, ours, y, X, limit):
+def against_newton(case, ours, y, X, limit, rounds=7):
     peer = partial(LogisticRegression(solver="newton-cholesky", C=np.inf).fit, X, y)
-    return at_most(case, ours, peer, "scikit-learn's Newton", limit, rounds=7)
+    return at_most(case, ours, peer, "scikit-learn's Newton", limit, rounds)
 
 
 def known_sd():
@@ -137,6 +137,7 @@ def growth():
     for few, many in ((4, 50), (50, 200)):
         case, limit = f"columns: {many} exact covariates, n = 100,000", 1.2 * (many / few) ** 2
         yield at_most(case, fits[many], fits[few], f"{few} of them", round(limit), rounds=3)
+    yield against_newton("n = 100,000, 200 exact covariates", fits[200], y, X, None, rounds=2)
 
 
 _CASES = known_sd, formula, sd_per_row, two_covariates, small, screen, two_threads, growth

@@ -216,3 +216,16 @@ def test_a_block_outside_the_rows_is_refused(kernels):
     rows = some_rows(np.random.default_rng(0), arguments.POISSON, 10)
     with pytest.raises(ValueError, match="block of rows"):
         kernels("scores").score_sums(rows, THETA, None, 0, 11)
+
+
+@pytest.mark.parametrize("width", range(1, 18))
+def test_wide_products_at_every_remainder(kernels, width):
+    rng, n = np.random.default_rng(width), 300
+    columns, (y, weights) = rng.normal(size=(width, n)), rng.uniform(0.5, 2, (2, n))
+    expected, zeros = columns * weights @ columns.T, np.zeros(width)
+    found = kernels("columns").cross_products(tuple(columns), zeros, weights, 0, n)
+    assert_allclose(found, expected, atol=1e-11)
+    rows = some_rows(rng, arguments.GAUSSIAN, n)._replace(
+        columns=tuple(columns), centre=zeros, scale=zeros + 1, outcome=y, weights=weights
+    )
+    assert_allclose(kernels("scores").score_sums(rows, zeros, None, 0, n)[1], expected, atol=1e-11)

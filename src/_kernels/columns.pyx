@@ -6,7 +6,7 @@ from libc.math cimport INFINITY
 
 from mecore._kernels.inputs cimport allocate, read_column, read_columns, require
 from mecore._kernels.tiles cimport (
-    TILE, Column, add_tile_dots, fill_tile, load_column, load_optional, mirror_lower,
+    TILE, Column, add_weighted_products, fill_tile, load_column, load_optional, mirror_lower,
 )
 from mecore._kernels.vector cimport clamp, vector_asinh
 
@@ -65,11 +65,10 @@ def cross_products(arrays, const double[::1] shift, weights, Py_ssize_t start, P
     cdef list arena = []
     cdef const Column* columns = read_columns(arrays, start, stop, arena)
     cdef Column weight_column = read_column(weights, start, stop)
-    cdef Py_ssize_t width = len(arrays), tile, first, i, j, n
+    cdef Py_ssize_t width = len(arrays), tile, first, j, n
     require(0 < width == shift.shape[0], "the shifts")
-    cdef double* tiles = <double*>allocate(arena, (width + 2) * TILE)
+    cdef double* tiles = <double*>allocate(arena, (width + 1) * TILE)
     cdef double* weight = tiles + width * TILE
-    cdef double* weighted = weight + TILE
     result = np.zeros((width, width))
     cdef double[:, ::1] out = result
     with nogil:
@@ -79,9 +78,7 @@ def cross_products(arrays, const double[::1] shift, weights, Py_ssize_t start, P
             load_optional(&weight_column, first, n, 1, weight)
             for j in range(width):
                 load_column(&columns[j], first, n, shift[j], 1, tiles + j * TILE)
-                for i in range(TILE):
-                    weighted[i] = weight[i] * tiles[j * TILE + i]
-                add_tile_dots(weighted, tiles, j + 1, &out[j, 0])
+            add_weighted_products(weight, tiles, width, width, &out[0, 0])
         mirror_lower(&out[0, 0], width)
     return result
 

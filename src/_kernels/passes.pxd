@@ -7,7 +7,8 @@ from mecore._kernels.corrections cimport Correction, add_corrections
 from mecore._kernels.families cimport GAUSSIAN, mean_and_slope
 from mecore._kernels.quadrature cimport MEAN, MOMENTS, SLOPE, X_ALONE, X_MEAN, X_SLOPE, XX_SLOPE
 from mecore._kernels.tiles cimport (
-    TILE, Rows, add_tile_dots, load_column, load_design, load_optional, mirror_lower, tile_dot,
+    TILE, Rows, add_tile_dots, add_weighted_products, load_column, load_design, load_optional,
+    mirror_lower, tile_dot,
 )
 from mecore._kernels.vector cimport vector_exp
 
@@ -164,14 +165,11 @@ cdef inline void add_score(
 cdef inline void add_jacobian(
     Tile* tile, const double* design, Py_ssize_t width, double* lower_out
 ) noexcept nogil:
-    cdef Py_ssize_t i, j, last = width - 1
+    cdef Py_ssize_t i, last = width - 1
     for i in range(TILE):
         tile.trials[i] *= tile.weight[i]
         tile.scratch[i] = tile.trials[i] * tile.moments[X_SLOPE * TILE + i]
         tile.moments[SLOPE * TILE + i] *= tile.trials[i]
     add_tile_dots(tile.scratch, design, last, lower_out + last * width)
     lower_out[last * width + last] += tile_dot(tile.trials, tile.moments + XX_SLOPE * TILE)
-    for j in range(last):
-        for i in range(TILE):
-            tile.scratch[i] = tile.moments[SLOPE * TILE + i] * design[j * TILE + i]
-        add_tile_dots(tile.scratch, design, j + 1, lower_out + j * width)
+    add_weighted_products(tile.moments + SLOPE * TILE, design, last, width, lower_out)

@@ -9,7 +9,8 @@ from scipy.linalg.cython_lapack cimport dposv
 from mecore._kernels.families cimport likelihood_terms
 from mecore._kernels.inputs cimport allocate, read_rows, require
 from mecore._kernels.tiles cimport (
-    TILE, Rows, add_tile_dots, load_column, load_optional, mirror_lower, tile_dot,
+    TILE, Rows, add_tile_dots, add_weighted_products, load_column, load_optional, mirror_lower,
+    tile_dot,
 )
 from mecore._kernels.vector cimport dot
 
@@ -155,10 +156,7 @@ cdef double take_sums(
             scratch[i] = weight[i] * residuals[i]
             curvature[i] *= weight[i]
         add_tile_dots(scratch, design, width, score_out)
-        for j in range(width):
-            for i in range(TILE):
-                scratch[i] = curvature[i] * design[j * TILE + i]
-            add_tile_dots(scratch, design, j + 1, jacobian_out + j * width)
+        add_weighted_products(curvature, design, width, width, jacobian_out)
     mirror_lower(jacobian_out, width)
     return squares
 

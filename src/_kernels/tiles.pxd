@@ -118,6 +118,54 @@ cdef inline void add_tile_dots(
         out[j] += tile_dot(left, tiles + j * TILE)
 
 
+cdef inline void add_dots_3_by_4(
+    const double* three, const double* four, Py_ssize_t stride, double* out
+) noexcept nogil:
+    """Twelve sums fill AVX2's registers, and each load serves three or four of them."""
+    cdef quad[12] total
+    cdef quad first, second, third, shared
+    cdef Py_ssize_t i, part
+    for part in range(12):
+        total[part] = quad_fill(0)
+    for i in range(TILE // 4):
+        first = quad_load(three + 4 * i)
+        second = quad_load(three + TILE + 4 * i)
+        third = quad_load(three + 2 * TILE + 4 * i)
+        for part in range(4):
+            shared = quad_load(four + part * TILE + 4 * i)
+            total[part] = quad_fma(shared, first, total[part])
+            total[4 + part] = quad_fma(shared, second, total[4 + part])
+            total[8 + part] = quad_fma(shared, third, total[8 + part])
+    for part in range(4):
+        out[part] += quad_sum(total[part])
+        out[stride + part] += quad_sum(total[4 + part])
+        out[2 * stride + part] += quad_sum(total[8 + part])
+
+
+cdef inline void add_weighted_products(
+    const double* weight, const double* tiles, Py_ssize_t count, Py_ssize_t stride, double* out
+) noexcept nogil:
+    """Add the weighted dot product of each pair of tiles to the lower triangle of ``out``."""
+    cdef double[3 * TILE + 4] buffer
+    cdef double* weighted = buffer + (4 - <size_t>buffer // 8 % 4)  # aligned for vector loads
+    cdef Py_ssize_t group, first, size, fours, done, i, j, k
+    for group in range((count + 2) // 3):
+        first = 3 * group
+        size = min(3, count - first)
+        for j in range(size):
+            for i in range(TILE):
+                weighted[j * TILE + i] = weight[i] * tiles[(first + j) * TILE + i]
+        fours = (first + 1) // 4 if size == 3 else 0
+        for k in range(fours):
+            add_dots_3_by_4(weighted, tiles + 4 * k * TILE, stride, out + first * stride + 4 * k)
+        done = 4 * fours
+        for j in range(size):
+            add_tile_dots(
+                weighted + j * TILE, tiles + done * TILE, first + j + 1 - done,
+                out + (first + j) * stride + done,
+            )
+
+
 cdef inline void mirror_lower(double* matrix, Py_ssize_t size) noexcept nogil:
     cdef Py_ssize_t j, k
     for j in range(size):

@@ -92,7 +92,8 @@ class Template:
             trials = y + as_numbers(failures[0][1], name)
         counts = isinstance(self.study.family, Binomial)
         if not np.isfinite(y).all() or (
-            counts and ((y % 1 != 0) | (y < 0) | (y > (1 if trials is None else trials))).any()
+            counts
+            and ((y != np.floor(y)) | (y < 0) | (y > (1 if trials is None else trials))).any()
         ):
             raise ValueError(
                 f"The outcome {example.name!r} is undefined, or impossible for its family, in some "
