@@ -1,5 +1,6 @@
 """The bootstrap, and the comparison of methods."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -117,3 +118,10 @@ def test_sensitivity_follows_the_assumed_size():
     assert_allclose(table.loc[0.0, "estimate"], fit.naive.params)
     assert_allclose(table.loc[SD, "std_error"], fit.bse)
     assert "at or above" in table.loc[5.0, "note"].item()
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_keeps_the_data(duplicate):
+    fit = me.fit("level ~ w + z", study(100), errors={"w": me.Additive(sd=0.3)})
+    expected = fit.bootstrap(5, rng=0).draws
+    assert duplicate(fit).bootstrap(5, rng=0).draws.equals(expected)

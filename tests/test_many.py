@@ -155,3 +155,21 @@ def test_mapped_arrays_are_not_copied(tmp_path, order):
     tracemalloc.stop()
     assert peak < X.nbytes / 2
     assert_same_fit(fit, me.fit_arrays(y, np.array(X, np.float64), cluster=7 * cluster, **options))
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_a_screen_takes_factors_as_a_formula_does(dtype):
+    data = study(300)
+    batch = pd.Series(np.resize(list("abc") if dtype is object else [1, 2, 5], 300), dtype=dtype)
+    data["batch"] = batch.mask(batch.index == 4)
+    covariates = data[["z", "batch"]].sample(frac=1, random_state=0)
+    found = me.screen(data.event, data[["w"]], covariates, errors=KNOWN, family="binomial")
+    fit = me.fit("event ~ w + z + batch", data, errors={"w": KNOWN}, family="binomial")
+    assert_allclose([found.params[0], found.bse[0]], [fit.params["w"], fit.bse["w"]], rtol=1e-6)
+
+
+def test_a_screen_refuses_numbers_as_text():
+    data, exposures = wide()
+    with pytest.raises(ValueError, match="'z' holds numbers stored as text"):
+        me.screen(data.event, exposures, data[["z"]].astype(str), errors=KNOWN)

@@ -35,6 +35,7 @@ def fit(formula="event ~ x + z", spec=KNOWN, n=200, columns=None, **options):
         ({"formula": "event ~ x + z + I(2 * z)"}, r"'I\(2 \* z\)' is collinear with \['z'\]"),
         ({"formula": "event ~ x + log(z)"}, r"log\(z\).*undefined"),
         ({"formula": "event ~ x +"}, "Cannot read the formula"),
+        ({"formula": "event ~ ."}, "Write out the terms"),
         ({"columns": {"z": 3.0}}, "'z' is constant"),
         ({"columns": {"event": 0}}, "'event' is the same in every row"),
         ({"columns": {"z": lambda d: d.z.mask(d.index == 3, np.inf)}}, "infinite value in .*'z'"),

@@ -55,7 +55,7 @@ def screen(
     exposures : array or table
         A column for each error-prone exposure. A gap drops that row from that one fit.
     covariates : array or table, optional
-        Exact numeric columns.
+        Exact columns. A text or categorical one is a factor.
     errors : error model or list of them
         One for all exposures, or one for each.
     family, method

@@ -17,9 +17,10 @@ _MANY_NUMBERS = 5
 _MORE_THAN_DOSES = 10  # a few labels such as "10 mg" are likely meant as groups
 
 
-def check_factor(values: Levels, name: str) -> None:
+def check_factor(values: Levels, name: str, in_formula: bool = True) -> None:
+    insist = f"write C({name})" if in_formula else "pass indicator columns"
     texts = [str(item).strip() for item in values.labels]
-    remedy = f"Convert it to numbers, or write C({name}) if it is a factor."
+    remedy = f"Convert it to numbers, or {insist} if it is a factor."
     if values.kind == "categories":
         decimals = [text for text in texts if _NUMBER.fullmatch(text) and re.search("[.,]", text)]
         if len(decimals) >= _MORE_THAN_DOSES and isinstance(values.labels[0], str):
@@ -34,17 +35,17 @@ def check_factor(values: Levels, name: str) -> None:
     if twins := _twins(values, str.strip):
         raise ValueError(
             f"The column {name!r} has the levels {twins}, which differ only in spaces. Strip them, "
-            f"or write C({name}) to keep them apart."
+            f"or {insist} to keep them apart."
         )
     if twins := _twins(values, str.casefold):
         warn(
             f"The column {name!r} has the levels {twins}, which differ only in case. Merge them, "
-            f"or write C({name}) to confirm that they differ."
+            f"or {insist} to confirm that they differ."
         )
     if marks := [text for text in texts if text.lower() in _NO_VALUE]:
         warn(
             f"In the column {name!r}, {marks[0]!r} became a level. If it stands for a missing "
-            f"value, make it NaN; otherwise write C({name})."
+            f"value, make it NaN; otherwise {insist}."
         )
 
 

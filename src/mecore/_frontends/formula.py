@@ -76,6 +76,10 @@ def parse(text: str, ordering: str) -> Any:
         return Formula(_quote_for_python(text), _ordering=ordering)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).split("\n")[0]
+        if reason.startswith("The `.` operator"):
+            raise ValueError(
+                f"Write out the terms of {text!r}. A '.' would take in the measured columns too."
+            ) from None
         raise ValueError(
             f"Cannot read the formula {text!r}: {reason} A name with spaces or symbols goes in "
             "`backticks`."

@@ -8,10 +8,13 @@ import numpy as np
 
 from mecore._frontends.arrays import ArrayModel
 from mecore._frontends.assembly import Request, assemble
+from mecore._frontends.factors import check_factor
 from mecore._frontends.tables import Table, is_table, split_columns
+from mecore._frontends.values import Levels, read_values
 from mecore._inference.blocks import Block, Workers
 from mecore._measurement.specs import Additive, ErrorSpec, Multiplicative
 from mecore._study import Study
+from mecore._types import Floats
 
 
 @dataclass(frozen=True)
@@ -82,15 +85,34 @@ def read_exposures(
         if is_table(covariates)
         else [f"z{j}" for j in range(len(given))]
     )
-    exact = dict(zip(map(str, keys), given, strict=True))
-    stand_in: Any = np.arange(len(columns[0]), dtype=np.float64)
-    if hasattr(columns[0], "iloc"):
-        stand_in = type(columns[0])(stand_in, columns[0].index)
+    exact: dict[str, Any] = {}
+    for key, column in zip(map(str, keys), given, strict=True):
+        exact |= _indicators_or_itself(key, column)
+    stand_in = _indexed_like(columns[0], np.arange(len(columns[0]), dtype=np.float64))
     # The stand-in comes first, so that the exposures set the order of the rows.
     model = ArrayModel(y, {_free_name(exact): stand_in} | exact, None, True)
     study = assemble(model, {}, (), replace(request, validation=None), Workers())
     study = replace(study, columns=(study.columns[0], *study.columns[2:], study.columns[1]))
     return labels, Exposures(study, columns, list(specs), y, exact, request)
+
+
+def _indicators_or_itself(name: str, column: Any) -> dict[str, Any]:
+    values = read_values(column, f"column {name!r}")
+    if not isinstance(values, Levels):
+        return {name: column}
+    values = values.without_unused()
+    check_factor(values, name, in_formula=False)
+    if len(values.labels) < 2:
+        raise ValueError(f"The column {name!r} has fewer than two levels. Leave it out.")
+    codes = np.where(values.codes < 0, np.nan, values.codes)
+    return {
+        f"{name}[T.{label}]": _indexed_like(column, (codes == code) + 0 * codes)
+        for code, label in enumerate(values.labels[1:], 1)
+    }
+
+
+def _indexed_like(column: Any, values: Floats) -> Any:
+    return type(column)(values, column.index) if hasattr(column, "iloc") else values
 
 
 def _free_name(taken: dict[str, Any]) -> str:

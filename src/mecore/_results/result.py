@@ -461,6 +461,13 @@ class Result:
         state = {name: value for name, value in vars(self).items() if name != "_influences"}
         return state | {"_source": None, "_estimate": replace(self._estimate, rows=None)}
 
+    def __copy__(self) -> "Result":
+        """A result never changes, and a copy through its pickled state would lose the data."""
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
+        return self
+
     def __repr__(self) -> str:
         family = self._study.family._name if self._study.family else "function"
         pairs = list(zip(self.names, self._estimate.params, strict=True))
