@@ -14,7 +14,8 @@ def draw(figures):
     shown = [f for f in figures if any(peer in f.against for peer in PEERS)][::-1]
     labels = [f"{f.case}\nagainst {f.against.rpartition(',')[0]}" for f in shown]
     ax = Figure((8, 0.42 * len(shown) + 0.9), layout="constrained").subplots()
-    ax.bar_label(ax.barh(labels, [f.ratio for f in shown], color="0.55"), fmt="%.2f", padding=3)
+    bars = ax.barh(labels, [f.ratio for f in shown], color="0.55")
+    ax.bar_label(bars, fmt="%.2f", padding=3, bbox={"color": "white", "pad": 1})
     ax.axvline(1, color="black", linewidth=1, zorder=0)
     ax.set_xlabel("time of the corrected fit over that of the peer's uncorrected fit")
     ax.tick_params(axis="y", labelsize=8)
