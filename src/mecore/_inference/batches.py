@@ -22,7 +22,8 @@ def counted(counts: Floats, values: Floats) -> Floats:
 def solve_each(matrices: Floats, vectors: Floats) -> Floats:
     """NaN where a resample has made the matrix singular."""
     size = np.sqrt(np.abs(matrices.diagonal(axis1=1, axis2=2)))
-    scaled = np.nan_to_num(matrices / size[:, None] / size[:, :, None], posinf=0, neginf=0)
+    scaled = matrices / (size[:, None] * size[:, :, None])
+    scaled[~np.isfinite(scaled)] = 0
     usable = np.linalg.slogdet(scaled)[1] > -25 - 2 * scaled.shape[1]
     scaled[~usable] = np.eye(scaled.shape[1])
     return np.where(

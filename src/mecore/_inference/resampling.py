@@ -128,7 +128,8 @@ def _classes(study: Study) -> Indices:
 
 
 def _counts(rng: np.random.Generator, n_draws: int, size: int) -> Indices:
-    picks = rng.integers(size, size=(n_draws, size)) + size * np.arange(n_draws)[:, None]
+    picks = rng.integers(size, size=(n_draws, size))
+    picks += size * np.arange(n_draws)[:, None]
     return np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape)
 
 

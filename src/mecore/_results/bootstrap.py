@@ -184,13 +184,13 @@ class Bootstrap:
         check_alpha(alpha)
         if str(method).lower() not in ("percentile", "bca"):
             raise ValueError(f"method must be 'percentile' or 'bca', not {method!r}.")
-        levels = np.tile([alpha / 2, 1 - alpha / 2], (len(self._params), 1))
-        count = len(self._draws)
-        if method.lower() == "bca":
-            below = ((self._draws < self._params).sum(0) + (self._draws <= self._params).sum(0)) / 2
-            bias = ndtri(np.clip(below, 0.5, count - 0.5) / count)[:, None]
-            z = bias + ndtri(levels)
-            levels = ndtr(bias + z / np.maximum(1 - self._acceleration[:, None] * z, 1e-3))
+        tails, count = np.array([alpha / 2, 1 - alpha / 2]), len(self._draws)
+        if method.lower() == "percentile":
+            return np.quantile(self._draws, tails, axis=0).T
+        below = ((self._draws < self._params).sum(0) + (self._draws <= self._params).sum(0)) / 2
+        bias = ndtri(np.clip(below, 0.5, count - 0.5) / count)[:, None]
+        z = bias + ndtri(tails)
+        levels = ndtr(bias + z / np.maximum(1 - self._acceleration[:, None] * z, 1e-3))
         return np.array([np.quantile(*pair) for pair in zip(self._draws.T, levels, strict=True)])
 
     @cached_property

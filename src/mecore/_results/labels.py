@@ -20,7 +20,9 @@ class Labels:
     def matrix(self, values: Floats, columns: Sequence[Any]) -> Any:
         if not self.use_pandas:
             return values.copy()
-        return self.frame(dict(zip(columns, values.T, strict=True)))
+        import pandas as pd
+
+        return pd.DataFrame(values, list(self.names), list(columns), copy=True)
 
     def rows(self, values: Floats) -> Any:
         """With a column for each name."""

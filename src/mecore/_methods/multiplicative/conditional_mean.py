@@ -214,21 +214,22 @@ def _batch_refits(study: Study, orders: list[int]) -> BatchRefits:
     coef = powers.in_block(Block(0, study.units.n_rows))
     y = study.outcome.values - (0 if study.offset is None else study.offset)
     weighted, centred = logs.design * logs.counts, logs.means - powers.log_units
+    counts = logs.counts if np.ptp(logs.counts) else logs.counts[:1]
 
     @np.errstate(all="ignore")
     def refits(draws: Floats, external: Floats | None) -> Floats:
         gram = counted(draws, weighted[:, None] * logs.design)
         noise = error_variances(study, draws)[:, None]
         # All in one buffer: fresh temporaries of this size cost more than the arithmetic.
-        work = np.empty((2 * len(coef) + 3, *draws.shape))
-        (factor, growth, power), columns, pulled = np.split(work, [3, 3 + len(coef)])
+        work = np.empty((2 * len(coef) + 2, *draws.shape))
+        (factor, power), columns, pulled = np.split(work, [2, 2 + len(coef)])
         fitted = solve_each(gram, counted(draws, weighted * centred)) @ logs.design
         residuals = np.subtract(centred, fitted, out=fitted)
         squares = draws @ logs.spread + np.einsum("di,di,di->d", draws, residuals, residuals)
         signal = (squares / draws.sum(axis=1))[:, None] - noise
         signal[signal <= 0] = np.nan
-        left = np.divide(noise, logs.counts * signal + noise, out=power)
-        np.exp(np.multiply(left, signal, out=growth), out=growth)
+        left = noise / (counts * signal + noise)
+        growth = np.exp(left * signal)
         np.multiply(left, np.subtract(signal / 2, residuals, out=residuals), out=factor)
         factor += centred + variable.is_mean_one * noise / 2
         np.exp(factor, out=factor)
