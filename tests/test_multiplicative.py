@@ -245,10 +245,10 @@ def test_validation(name, unbiased, internal):
 
 @pytest.mark.filterwarnings("ignore:.*bootstrap draws failed")
 @pytest.mark.parametrize("name", ["NP", "SP", "CM", "naive"])
-def test_batches_equal_refits(name, monkeypatch):
-    fit = fit_by(
-        name.replace("naive", "SP"), intakes(200), "y ~ x * z + I(x ** 2)", {"unbiased": "mean"}
-    )
+@pytest.mark.parametrize("equal_counts", [False, True])
+def test_batches_equal_refits(name, equal_counts, monkeypatch):
+    data = intakes(800).dropna() if equal_counts else intakes(200)
+    fit = fit_by(name.replace("naive", "SP"), data, "y ~ x * z + I(x ** 2)", {"unbiased": "mean"})
     fit = fit.naive if name == "naive" else fit
     in_batches = fit.bootstrap(20, rng=0).draws
     for method in (me.CorrectedScore, me.ConditionalMean, me.Naive):
