@@ -71,7 +71,7 @@ def test_the_extrapolant_ends_at_the_estimate(extrapolant):
     assert_allclose(fit.plot("extrapolation").lines[0].get_xydata()[0], [-1, fit.params["x"]])
 
 
-@pytest.mark.parametrize("basis", ["hermite", "spline"])
+@pytest.mark.parametrize("basis", ["hermite", "spline", "local"])
 def test_the_figures_of_recs(basis):
     options = OPTIONS | {"errors": {"x": me.Additive("w", sd=SD)}, "method": me.RECS(basis)}
     fit = me.fit("event ~ x + z", study(3000), **options)

@@ -43,7 +43,7 @@ def test_estimates_and_standard_errors(name, sample):
 @pytest.mark.parametrize("name", ERRORS)
 def test_cross_validation_roughly_agrees(name, sample):
     # The reference does not standardise the score's components, so its alpha differs a little.
-    fit = fit_case(name, sample, "recs")
+    fit = fit_case(name, sample, me.RECS("hermite"))
     assert 0.25 < fit.options["alpha"] / CASES[name]["gcv_alpha"] < 4
     assert_allclose(fit.params, pd.Series(CASES[name]["gcv_params"])[fit.params.index], rtol=0.01)
 

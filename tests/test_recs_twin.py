@@ -129,7 +129,7 @@ def test_reliability_as_stacked_equations():
 
 def test_penalty_minimises_the_cross_validation_criterion():
     data = study(150)
-    result = fit(data, me.Additive("w", sd=SD), method="recs")
+    result = fit(data, me.Additive("w", sd=SD), method=me.RECS("hermite"))
     W = data[["w"]].to_numpy()
     z = data.z.to_numpy()
     y = data.event.to_numpy()

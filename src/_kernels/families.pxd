@@ -1,8 +1,8 @@
 # Each built-in family's likelihood as a function of the linear predictor.
 
-from libc.math cimport erfc, expm1, fabs, log1p
+from libc.math cimport fabs
 
-from mecore._kernels.vector cimport vector_exp
+from mecore._kernels.vector cimport vector_exp, vector_log, vector_mills
 
 
 cdef enum:
@@ -99,19 +99,17 @@ cdef inline void probit_terms(
     double* curvature_out,
 ) noexcept nogil:
     cdef Py_ssize_t i
-    cdef double size, tail, density, rare, common, success, failure
+    cdef double density, mills, rare, common, success, failure
     for i in range(n):
         score_out[i] = vector_exp(-0.5 * eta[i] * eta[i]) * 0.3989422804014327
     for i in range(n):
-        size, density = fabs(eta[i]), score_out[i]
-        # The density over each tail's probability. Far out, Laplace's continued fraction.
-        if size < 25:
-            tail = 0.5 * erfc(size * 0.7071067811865476)
-            rare, common = density / tail, density / (1 - tail)
-        else:
-            rare = size + 1 / (size + 2 / (size + 3 / (size + 4 / (size + 5 / size))))
-            common = 0
-        success, failure = (common, rare) if eta[i] > 0 else (rare, common)
+        curvature_out[i] = vector_mills(fabs(eta[i]))
+    for i in range(n):
+        density, mills = score_out[i], curvature_out[i]
+        # The density over each tail's probability.
+        rare, common = 1 / mills, density / (1 - density * mills)
+        success = common if eta[i] > 0 else rare
+        failure = rare if eta[i] > 0 else common
         score_out[i] = y[i] * success - (trials[i] - y[i]) * failure
         curvature_out[i] = (
             y[i] * success * (success + eta[i]) + (trials[i] - y[i]) * failure * (failure - eta[i])
@@ -127,12 +125,21 @@ cdef inline void cloglog_terms(
     double* curvature_out,
 ) noexcept nogil:
     cdef Py_ssize_t i
-    cdef double hazard, success
+    cdef double hazard, success, square, series
     for i in range(n):
         score_out[i] = vector_exp(eta[i])
     for i in range(n):
+        curvature_out[i] = vector_exp(score_out[i])
+    for i in range(n):
         hazard = score_out[i]
-        success = hazard / expm1(hazard) if hazard < 700 else 0
+        # The success's score is hazard / (exp(hazard) - 1), which cancels for a small hazard.
+        square = hazard * hazard
+        series = 1 - 0.5 * hazard + square * (
+            1.0 / 12 - square * (1.0 / 720 - square * (1.0 / 30240 - square * (1.0 / 1209600)))
+        )
+        success = hazard / (curvature_out[i] - 1)
+        success = series if hazard < 0.1 else success
+        success = success if hazard < 700 else 0
         score_out[i] = y[i] * success - (trials[i] - y[i]) * hazard
         curvature_out[i] = y[i] * success * (success - 1 + hazard) + (trials[i] - y[i]) * hazard
 
@@ -149,18 +156,22 @@ cdef inline void negative_binomial_terms(
 ) noexcept nogil:
     """The variance is mean + alpha mean^2. ``exposure`` is 1 for a row of data."""
     cdef Py_ssize_t i
-    cdef double mean, excess, inverse, share, rest
+    cdef double mean, excess, inverse, share, rest, series, logarithm
+    cdef double per_alpha = 1 / alpha if alpha > 0 else 0
     for i in range(n):
         score_out[i] = vector_exp(eta[i])
+    for i in range(n):
+        square_out[i] = vector_log(1 + alpha * score_out[i])
     for i in range(n):
         mean = score_out[i]
         excess = alpha * mean
         inverse = 1 / (1 + excess)
         share = mean * inverse
-        if excess < 1e-4:  # the closed form cancels
-            rest = mean * mean * (0.5 - excess * (2.0 / 3 - 0.75 * excess))
-        else:
-            rest = (log1p(excess) / alpha - share) / alpha
+        # The second part restores what was rounded off in 1 + excess.
+        logarithm = square_out[i] + (excess - ((1 + excess) - 1)) * inverse
+        rest = (logarithm * per_alpha - share) * per_alpha
+        series = mean * mean * (0.5 - excess * (2.0 / 3 - 0.75 * excess))
+        rest = series if excess < 1e-4 else rest  # the closed form cancels
         score_out[i] = y[i] * inverse - exposure[i] * share
         curvature_out[i] = (exposure[i] + alpha * y[i]) * share * inverse
         square_out[i] = exposure[i] * rest - y[i] * share

@@ -3,8 +3,11 @@
 import numpy as np
 
 from mecore._kernels.families cimport likelihood_terms
-from mecore._kernels.inputs cimport allocate, read_column, read_rows, require
+from mecore._kernels.inputs cimport allocate, read_column, read_columns, read_rows, require
 from mecore._kernels.moments cimport curvature_slot, square_slot
+from mecore._kernels.shifts cimport (
+    Filter, Filtered, filter_terms, moments_of_shifts, read_filter, spread_along_predictor,
+)
 from mecore._kernels.tiles cimport (
     TILE, Column, Rows, add_tile_dots, fill_tile, load_column, load_design, load_optional,
     mirror_lower, tile_dot,
@@ -13,6 +16,14 @@ from mecore._kernels.tiles cimport (
 
 cdef struct Tile:
     double[TILE] eta, outcome, trials, weight, scratch, score, curvature, square
+
+
+cdef struct Shifting:
+    Filter shifts
+    Column* mixing
+    # Work space. The tiles of the mixing matrix come first, then the slopes, the pull, the spread.
+    double* tiles
+    Filtered* sums
 
 
 def terms(
@@ -62,7 +73,7 @@ def sums(
     Py_ssize_t stop,
     double[:, ::1] row_scores_out=None,
 ):
-    """As ``scores.score_sums``. ``added_record`` is an ``arguments.Added``, or None."""
+    """As ``scores.score_sums``. ``added_record`` is an ``Added``, a ``Shifted`` or None."""
     cdef list arena = []
     cdef Rows rows = read_rows(row_record, start, stop, arena)
     cdef Py_ssize_t width = rows.width, n_features = 0, index, at, n, i, j, slot
@@ -76,8 +87,14 @@ def sums(
     cdef const double[:, ::1] added
     cdef Py_ssize_t* feature = <Py_ssize_t*>allocate(arena, width)
     cdef Column* multipliers = <Column*>allocate(arena, width, sizeof(Column))
+    cdef bint shifted = corrected and hasattr(added_record, "shifts")
+    cdef Shifting shifting
     if corrected:
-        added, n_features = added_record.moments, max(added_record.feature)
+        n_features = max(added_record.feature)
+    if shifted:
+        shifting = read_shifting(added_record, n_features, stop - start, arena)
+    elif corrected:
+        added = added_record.moments
         require(
             added.shape[0] == square_slot(n_features) + 1 and added.shape[1] == stop - start,
             "the added moments",
@@ -105,14 +122,21 @@ def sums(
             load_column(&rows.outcome, start + at, n, 0, 1, tile.outcome)
             load_optional(&rows.trials, start + at, n, 1, tile.trials)
             load_optional(&rows.weights, start + at, n, 1, tile.weight)
-            likelihood_terms(
-                rows.family, rows.dispersion, tile.outcome, tile.trials, tile.eta, TILE,
-                tile.score, tile.curvature, tile.square,
-            )
-            if corrected:
-                for slot in range(n_slots):
+            for j in range(width):
+                if feature[j]:
+                    load_gain(&multipliers[j], rows.scale[j], start + at, n, gains + j * TILE)
+            if shifted:
+                take_slopes(&shifting, n_features, width, feature, &theta[0], gains)
+                shift_tile(&shifting, n_features, &rows, at, n, tile, moments)
+            else:
+                likelihood_terms(
+                    rows.family, rows.dispersion, tile.outcome, tile.trials, tile.eta, TILE,
+                    tile.score, tile.curvature, tile.square,
+                )
+                for slot in range(n_slots if corrected else 0):
                     for i in range(TILE):
                         moments[slot * TILE + i] = added[slot, at + i] if i < n else 0
+            if corrected:
                 for i in range(TILE):
                     tile.score[i] += moments[i]
                     tile.curvature[i] += moments[curvature_slot(n_features, 0, 0) * TILE + i]
@@ -122,7 +146,6 @@ def sums(
                 for i in range(TILE):
                     tile.scratch[i] = design[j * TILE + i] * tile.score[i]
                 if feature[j]:
-                    load_gain(&multipliers[j], rows.scale[j], start + at, n, gains + j * TILE)
                     for i in range(TILE):
                         tile.scratch[i] += gains[j * TILE + i] * moments[feature[j] * TILE + i]
                 score_out[j] += tile_dot(tile.weight, tile.scratch)
@@ -134,6 +157,60 @@ def sums(
                 )
         mirror_lower(&jacobian_out[0, 0], width)
     return score, jacobian, squares
+
+
+cdef Shifting read_shifting(record, Py_ssize_t size, Py_ssize_t n, list arena) except *:
+    require(size > 0 and len(record.mixing) == size * size, "the mixing matrix")
+    return Shifting(
+        read_filter(record.shifts),
+        read_columns(record.mixing, 0, n, arena),
+        <double*>allocate(arena, (size * (size + 2) + 1) * TILE),
+        <Filtered*>allocate(arena, 1, sizeof(Filtered)),
+    )
+
+
+cdef void take_slopes(
+    Shifting* shifting,
+    Py_ssize_t size,
+    Py_ssize_t width,
+    const Py_ssize_t* feature,
+    const double* theta,
+    const double* gains,
+) noexcept nogil:
+    """Find each row's change in the linear predictor per unit of each variable."""
+    cdef double* slopes = shifting.tiles + size * size * TILE
+    cdef Py_ssize_t i, j
+    for i in range(size * TILE):
+        slopes[i] = 0
+    for j in range(width):
+        for i in range(TILE if feature[j] else 0):
+            slopes[(feature[j] - 1) * TILE + i] += theta[j] * gains[j * TILE + i]
+
+
+cdef void shift_tile(
+    Shifting* shifting,
+    Py_ssize_t size,
+    const Rows* rows,
+    Py_ssize_t at,
+    Py_ssize_t n,
+    Tile* tile,
+    double* moments_out,
+) noexcept nogil:
+    """Put the whole corrected score in the moments, and nothing in the tile's own terms."""
+    cdef double* slopes = shifting.tiles + size * size * TILE
+    cdef double* pull = slopes + size * TILE
+    cdef double* spread = pull + size * TILE
+    cdef Py_ssize_t i
+    for i in range(size * size):
+        load_column(&shifting.mixing[i], at, n, 0, 1, shifting.tiles + i * TILE)
+    spread_along_predictor(size, shifting.tiles, slopes, spread, pull)
+    filter_terms(
+        &shifting.shifts, rows.family, rows.dispersion, tile.outcome, tile.trials, tile.eta, spread,
+        shifting.sums,
+    )
+    moments_of_shifts(size, shifting.sums, shifting.tiles, spread, pull, moments_out)
+    for i in range(TILE):
+        tile.score[i] = tile.curvature[i] = tile.square[i] = 0
 
 
 cdef void load_rows(

@@ -3,9 +3,12 @@
 # The score and the Jacobian are linear in six moments of the last column (see quadrature.pxd). The
 # naive fit takes them at the measurement, and a correction changes them.
 
+from libc.math cimport sqrt
+
 from mecore._kernels.corrections cimport Correction, add_corrections
 from mecore._kernels.families cimport GAUSSIAN, mean_and_slope
 from mecore._kernels.quadrature cimport MEAN, MOMENTS, SLOPE, X_ALONE, X_MEAN, X_SLOPE, XX_SLOPE
+from mecore._kernels.shifts cimport Filter, Filtered, filter_terms
 from mecore._kernels.tiles cimport (
     TILE, Rows, add_tile_dots, add_weighted_products, load_column, load_design, load_optional,
     mirror_lower, tile_dot,
@@ -22,7 +25,8 @@ cdef struct Pass:
     Tile* tile
     double* design  # a tile for each column
     Correction* correction  # RECS, or NULL
-    double variance  # for the exact corrected score under normal error, or zero
+    const Filter* shifts  # RECS in its local form, or NULL
+    double variance  # for the local form, or for the exact score under normal error; else zero
     # The sums are added to these. Row scores may be NULL.
     double* score
     double* jacobian
@@ -44,12 +48,15 @@ cdef inline double run_pass(
         load_column(&rows.outcome, first, n, 0, 1, tile.outcome)
         load_optional(&rows.trials, first, n, 1, tile.trials)
         load_optional(&rows.weights, first, n, 1, tile.weight)
-        take_moments(rows.family, beta, x, tile, tile.moments)
+        if work.shifts != NULL:
+            take_shifted_moments(work.shifts, rows.family, beta, sqrt(work.variance), x, tile)
+        else:
+            take_moments(rows.family, beta, x, tile, tile.moments)
         if work.correction != NULL:
             add_corrections(
                 work.correction, rows.family, beta, tile.eta, x, first - start, n, tile.moments
             )
-        elif work.variance:
+        elif work.variance and work.shifts == NULL:
             correct_exactly(rows.family, beta, work.variance, tile.moments)
         if rows.share.data != NULL:
             blend_in_truth(rows, beta, first, n, tile)
@@ -96,6 +103,30 @@ cdef inline void take_moments(
         out[X_MEAN * TILE + i] = x[i] * out[MEAN * TILE + i]
         out[X_SLOPE * TILE + i] = x[i] * out[SLOPE * TILE + i]
         out[XX_SLOPE * TILE + i] = x[i] * out[X_SLOPE * TILE + i]
+
+
+cdef inline void take_shifted_moments(
+    const Filter* shifts, int family, double beta, double sd, const double* x, Tile* tile
+) noexcept nogil:
+    """Take the moments over the shifts. Their weights must have sum 1 and mean 0."""
+    cdef Filtered sums
+    cdef double[TILE] zeros, ones, spread
+    cdef double* out = tile.moments
+    cdef Py_ssize_t i
+    for i in range(TILE):
+        tile.scratch[i] = tile.eta[i] + beta * x[i]
+        zeros[i], ones[i], spread[i] = 0, 1, beta * sd
+    # At an outcome of zero the score is minus the mean.
+    filter_terms(shifts, family, 0, zeros, ones, tile.scratch, spread, &sums)
+    for i in range(TILE):
+        out[X_ALONE * TILE + i] = x[i]
+        out[MEAN * TILE + i] = -sums.score[i]
+        out[X_MEAN * TILE + i] = -x[i] * sums.score[i] - sd * sums.t_score[i]
+        out[SLOPE * TILE + i] = sums.curvature[i]
+        out[X_SLOPE * TILE + i] = x[i] * sums.curvature[i] + sd * sums.t_curvature[i]
+        out[XX_SLOPE * TILE + i] = x[i] * out[X_SLOPE * TILE + i] + sd * (
+            x[i] * sums.t_curvature[i] + sd * sums.tt_curvature[i]
+        )
 
 
 cdef inline void blend_in_truth(

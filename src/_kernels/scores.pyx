@@ -30,8 +30,8 @@ def score_sums(
     cdef double[::1] score_out = score
     cdef double[:, ::1] jacobian_out = jacobian
     cdef Pass work = Pass(
-        <Tile*>allocate(arena, 1, sizeof(Tile)), <double*>allocate(arena, width * TILE), NULL, 0,
-        &score_out[0], &jacobian_out[0, 0], NULL,
+        <Tile*>allocate(arena, 1, sizeof(Tile)), <double*>allocate(arena, width * TILE), NULL,
+        NULL, 0, &score_out[0], &jacobian_out[0, 0], NULL,
     )
     cdef Correction correction
     cdef double squares

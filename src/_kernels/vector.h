@@ -128,6 +128,31 @@ MECORE_INLINE double vector_log(double y) {
     return k * 0.6931471805599453 + 2.0 * t * (even + s * odd);
 }
 
+/* The polynomial in t = (x - 4) / (x + 4) that interpolates (x + 4) times Mills' ratio at 24
+ * Chebyshev points. The highest power is first. */
+static const double mills_polynomial[24] = {
+    -3.744020186309987e-10, -4.225794749133924e-09, -1.0471399141324068e-09,
+    4.023625296905201e-08, 4.366327169416851e-08, -1.9738931713497465e-07,
+    -3.9896597010923747e-07, 6.634658051244073e-07, 2.567381170594176e-06,
+    -1.5664275229520689e-06, -1.4842471487746988e-05, 1.7911870822522725e-06,
+    8.809542096224811e-05, -4.781815834111735e-06, -0.000579269227909388,
+    0.00033424436090694754, 0.004087855669592027, -0.008722295247696894,
+    -0.01890045086073445, 0.15139176231101523, -0.46754096299837045,
+    0.9704095548676185, -1.523770910819983, 1.8932190633084853,
+};
+
+/* The normal tail probability beyond x >= 0 over the density at x, to about 1e-15. */
+MECORE_INLINE double vector_mills(double x) {
+    const double *c = mills_polynomial;
+    double inverse = 1.0 / (x + 4.0), t = 1.0 - 8.0 * inverse, s = t * t, q = s * s, o = q * q;
+#define MECORE_CUBIC(j) ((c[j] * t + c[j + 1]) * s + (c[j + 2] * t + c[j + 3]))
+    double high = MECORE_CUBIC(0) * q + MECORE_CUBIC(4);
+    double middle = MECORE_CUBIC(8) * q + MECORE_CUBIC(12);
+    double low = MECORE_CUBIC(16) * q + MECORE_CUBIC(20);
+#undef MECORE_CUBIC
+    return ((high * o + middle) * o + low) * inverse;
+}
+
 /* asinh(x) for |x| < 1e150, as accurately. */
 MECORE_INLINE double vector_asinh(double x) {
     return copysign(vector_log(fabs(x) + sqrt(x * x + 1.0)), x);

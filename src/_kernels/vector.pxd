@@ -15,6 +15,7 @@ cdef extern from "vector.h" nogil:
     double clamp(double x, double low, double high)
     double vector_exp(double x)
     double vector_log(double y)
+    double vector_mills(double x)
     double vector_asinh(double x)
 
 

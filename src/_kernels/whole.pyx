@@ -16,11 +16,12 @@ from mecore._kernels.hermite cimport (
 )
 from mecore._kernels.inputs cimport allocate, read_column, require
 from mecore._kernels.passes cimport Pass, Tile, run_pass
-from mecore._kernels.ridges cimport substitute
+from mecore._kernels.ridges cimport substitute, subtract_multiple
+from mecore._kernels.shifts cimport Filter, read_filter
 from mecore._kernels.tiles cimport TILE, Column, Rows, load_optional
 from mecore._kernels.vector cimport dot
 
-from mecore._kernels.arguments import WholeFits
+from mecore._kernels.arguments import LocalRules, WholeFits
 
 
 cdef class _Fitter:
@@ -29,8 +30,9 @@ cdef class _Fitter:
         Rows rows
         Pass work
         Hermite hermite
+        Filter shifts, round_trip
         Py_ssize_t n, p
-        bint by_recs, usable
+        bint by_polynomials, by_shifts, usable
         double unit, squares, low, high
         # The standardised columns, then the offset, the outcome and the trials.
         double* data
@@ -42,6 +44,7 @@ cdef class _Fitter:
         double* theta
         double* step
         double* gradient
+        double* residual_weights  # the last column of the metric's inverse
         double* eta
         double* loads
         double* row_scores
@@ -49,7 +52,9 @@ cdef class _Fitter:
     def __init__(self, int family, columns, outcome, trials, offset, rules):
         cdef Py_ssize_t n = len(outcome), p = len(columns) + 2, j
         require(family <= POISSON and n > p, "the family or the rows")
-        self.arena, self.n, self.p, self.by_recs = [], n, p, rules is not None
+        self.arena, self.n, self.p = [], n, p
+        self.by_shifts = isinstance(rules, LocalRules)
+        self.by_polynomials = rules is not None and not self.by_shifts
         self.data = new(self.arena, (p + 3) * n)
         self.centre = new(self.arena, p * (3 * p + 9))
         self.scale, self.start = self.centre + p, self.centre + 2 * p
@@ -57,10 +62,10 @@ cdef class _Fitter:
         self.gradient, self.metric = self.centre + 5 * p, self.centre + 9 * p
         self.factor = self.metric + p * p
         self.eta, self.loads = new(self.arena, n), new(self.arena, 2 * n)
-        self.row_scores = new(self.arena, p * n)
+        self.row_scores, self.residual_weights = new(self.arena, p * n), new(self.arena, p)
         self.work = Pass(
-            <Tile*>allocate(self.arena, 1, sizeof(Tile)), new(self.arena, p * TILE), NULL, 0,
-            self.centre + 6 * p, self.factor + p * p, self.row_scores,
+            <Tile*>allocate(self.arena, 1, sizeof(Tile)), new(self.arena, p * TILE), NULL, NULL,
+            0, self.centre + 6 * p, self.factor + p * p, self.row_scores,
         )
         cdef Column* own = <Column*>allocate(self.arena, p, sizeof(Column))
         cdef double* zeros = self.centre + 7 * p
@@ -73,8 +78,10 @@ cdef class _Fitter:
         )
         for j, array in enumerate((None, *columns, None, offset, outcome, trials)):
             self.load(read_column(array, 0, n), j, j != p)
-        if self.by_recs:
+        if self.by_polynomials:
             self.hermite = read_hermite(rules, n, self.arena)
+        if self.by_shifts:
+            self.shifts, self.round_trip = read_filter(rules.shifts), read_filter(rules.round_trip)
 
     cdef Column column(self, Py_ssize_t j) noexcept nogil:
         return Column(<const char*>(self.data + j * self.n), sizeof(double), False)
@@ -186,8 +193,9 @@ cdef class _Fitter:
         return False
 
     cdef bint correct_for(self, double variance, double alpha) noexcept nogil:
-        if not self.by_recs:
+        if not self.by_polynomials:
             self.work.variance = variance
+            self.work.shifts = &self.shifts if self.by_shifts else NULL
             return True
         self.work.correction = &self.hermite.correction
         set_error(&self.hermite, sqrt(variance))
@@ -210,7 +218,7 @@ cdef class _Fitter:
     cdef void calibrate(self, double variance) noexcept nogil:
         """Move to about the calibrated fit, which is nearer the root than the naive one is."""
         cdef Py_ssize_t last = self.p - 1, j
-        cdef double* column = self.step
+        cdef double* column = self.residual_weights
         self.factorise(self.metric)
         memset(column, 0, self.p * sizeof(double))
         column[last] = 1
@@ -283,6 +291,7 @@ cdef class _Fitter:
         double* covariances,
         double* squares,
         double* spreads,
+        double* bias,
     ) noexcept nogil:
         cdef Py_ssize_t p = self.p, last = p - 1, j
         if not (self.usable and self.standardise(last) and self.factorise(self.metric)):
@@ -295,7 +304,7 @@ cdef class _Fitter:
         if not 0 < variance <= 0.8 * spreads[1]:
             return False
         memcpy(self.theta, self.start, p * sizeof(double))
-        self.work.correction, self.work.variance = NULL, 0
+        self.work.correction, self.work.shifts, self.work.variance = NULL, NULL, 0
         if not (self.converge(4, 2) and self.finish(params, covariances)):
             return False
         squares[0] = self.squares
@@ -303,18 +312,49 @@ cdef class _Fitter:
         variance /= spreads[0]
         if not self.correct_for(variance, alpha[0]):
             return False
-        if self.by_recs and not alpha[0]:
+        if self.by_polynomials and not alpha[0]:
             alpha[0] = self.choose_penalty()
             if not (alpha[0] and set_penalty(&self.hermite, alpha[0])):
                 return False
         self.calibrate(variance)
-        if not self.converge(0.5 if self.by_recs else 2, 0.75):
+        if not self.converge(0.5 if self.by_polynomials or self.by_shifts else 2, 0.75):
             return False
         squares[1] = self.squares
         if influence != NULL:
             if not self.add_first_stage(variance, alpha[0], influence, 1 / spreads[0]):
                 return False
-        return self.finish(params + p, covariances + p * p)
+        if not self.finish(params + p, covariances + p * p):
+            return False
+        if self.by_shifts:
+            self.estimate_bias(variance, bias)
+            for j in range(p):
+                bias[j] /= sqrt(covariances[p * p + j * p + j])
+        return True
+
+    cdef void estimate_bias(self, double variance, double* bias_out) noexcept nogil:
+        """Estimate the bias that the approximation leaves, as recs/accuracy.py does.
+
+        It overwrites the readings with working true values, and needs the Jacobian's factor.
+        """
+        cdef Py_ssize_t p = self.p, last = p - 1, n = self.n, i, j
+        cdef double* readings = self.data + last * n
+        cdef double* column = self.residual_weights
+        cdef double shrinkage = (1 - sqrt(1 - variance * column[last])) / column[last], part
+        for i in range(n):
+            readings[i] *= 1 - shrinkage * column[last]
+        for j in range(last):
+            part = shrinkage * column[j]
+            for i in range(n):
+                readings[i] -= part * self.data[j * n + i]
+        self.work.row_scores, self.work.shifts = NULL, &self.round_trip
+        self.evaluate()
+        memcpy(bias_out, self.work.score, p * sizeof(double))
+        self.work.shifts, self.work.variance = NULL, 0
+        self.evaluate()
+        self.work.row_scores = self.row_scores
+        subtract_multiple(1, self.work.score, p, bias_out)
+        substitute(self.factor, p, 1, bias_out)
+        self.to_user(bias_out, 1)
 
 
 def fit_each(
@@ -340,12 +380,12 @@ def fit_each(
     result = WholeFits(
         np.zeros(count, bool), np.empty((count, 2, p)), np.empty((count, 2, p, p)),
         np.empty((count, 2)), np.full(count, 0.0 if rules is None else rules.alpha),
-        np.empty((count, 2)),
+        np.empty((count, 2)), np.zeros((count, p)),
     )
     cdef unsigned char[::1] succeeded = result.succeeded.view(np.uint8)
     cdef double[:, :, ::1] params = result.params
     cdef double[:, :, :, ::1] covariances = result.covariances
-    cdef double[:, ::1] squares = result.squares, spreads = result.spreads
+    cdef double[:, ::1] squares = result.squares, spreads = result.spreads, biases = result.biases
     cdef double[::1] alphas = result.alphas
     with nogil:
         fitter.prepare()
@@ -353,6 +393,6 @@ def fit_each(
             fitter.load(each[k], p - 1, 0)
             succeeded[k] = fitter.fit(
                 variance[k], &influence[k, 0] if estimated else NULL, &alphas[k], &params[k, 0, 0],
-                &covariances[k, 0, 0, 0], &squares[k, 0], &spreads[k, 0],
+                &covariances[k, 0, 0, 0], &squares[k, 0], &spreads[k, 0], &biases[k, 0],
             )
     return result

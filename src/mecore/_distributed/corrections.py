@@ -17,7 +17,7 @@ from mecore._inference.moments import OfReadings, mean_and_covariance
 from mecore._measurement.joint import JointError
 from mecore._methods.correction import Correction, Part, Start, columns_of
 from mecore._methods.outcome.features import find_features
-from mecore._study import Study
+from mecore._study import Study, Units
 from mecore._types import Floats
 
 
@@ -27,6 +27,7 @@ class GlobalStart(Start):
 
     template: Template = field(kw_only=True)
     partitions: Partitions = field(kw_only=True)
+    ranges: Floats = field(kw_only=True)  # each variable's least and greatest reading
 
     @property
     def local(self) -> Start:
@@ -44,6 +45,18 @@ class GlobalStart(Start):
             return function([readings[j] for j in variables], study.units.weights)
 
         return self.partitions.sum(of_rows)
+
+    def over_errors(self, function: Callable[[JointError, Units], Floats]) -> Floats:
+        template, error = self.template, self.fitted.error
+
+        def of_rows(rows: Rows) -> Floats:
+            study = template.study_of(rows)
+            return function(error_on(error, study), study.units)
+
+        return self.partitions.sum(of_rows)
+
+    def reading_range(self, variable: int) -> Floats:
+        return self.ranges[variable]
 
     def over_rows(self, correction: Correction, function: Callable[[Any], Floats]) -> Floats:
         template, start = self.template, self.local

@@ -88,10 +88,10 @@ class Remote:
             meat = clustered(totals, replace(template.study.units, n_clusters=n_clusters))
         if nuisance is not None:
             meat[size:, size:] += nuisance.external @ nuisance.external.T
-        bread = np.linalg.inv(sums.jacobian)
+        bread = np.linalg.inv(sums.jacobian).astype(np.float64)
         lever = bread @ np.hstack([np.eye(size), sum(gradients[1:], gradients[0])])
         return (
-            Root(theta + bread @ sums.score, lever @ meat @ lever.T, sums.squares),
+            Root(theta + bread @ sums.score, lever @ meat @ lever.T, sums.squares, None, bread),
             meat[size:, size:],
             n_clusters,
         )

@@ -11,7 +11,7 @@ import numpy as np
 from mecore._distributed.calibration import calibration_of
 from mecore._distributed.census import take_census
 from mecore._distributed.corrections import GlobalStart, corrected, moments_of, nuisance_of, part_of
-from mecore._distributed.equations import Nuisance, Remote
+from mecore._distributed.equations import Remote
 from mecore._distributed.first_stage import Stage
 from mecore._distributed.partitions import Columns, Partitions, Rows
 from mecore._distributed.states import global_states
@@ -23,13 +23,14 @@ from mecore._frontends.formula import FormulaModel
 from mecore._frontends.formula_terms import transform_states
 from mecore._frontends.prediction import NewRows
 from mecore._inference.blocks import Workers
+from mecore._inference.sandwich import Root
 from mecore._inference.solver import RootLost, follow_root
 from mecore._measurement.reliability import assess, spread_from
 from mecore._measurement.report import describe
 from mecore._measurement.specs import Additive, ErrorSpec
 from mecore._methods.base import Estimate, Method
 from mecore._methods.choice import default_for
-from mecore._methods.correction import Correction, error_sd
+from mecore._methods.correction import Correction, Start, error_sd
 from mecore._methods.exact import CorrectedScore
 from mecore._methods.naive import Naive
 from mecore._methods.outcome import dispersion
@@ -39,8 +40,9 @@ from mecore._methods.outcome.features import find_features
 from mecore._methods.outcome.likelihood import climb, in_user_units
 from mecore._methods.outcome.terms import degrees, domain_of, exact_columns
 from mecore._methods.recs import RECS
-from mecore._methods.recs.general import pose
+from mecore._methods.recs.general import solve_and_refine
 from mecore._methods.recs.sizes import Options
+from mecore._methods.recs.tails import with_bent_tails
 from mecore._methods.substitution import Calibration
 from mecore._methods.substitution.calibration import refuse_differential
 from mecore._results.record import StudyRecord
@@ -185,47 +187,65 @@ def _start(
     unlimited = [degree is not None for degree in degrees(study)]
     domain = domain_of(study, list(ends[:, :size].T), np.sqrt(variances), unlimited)
     known = study, stage.fitted, error.readings(), spread, reliabilities, naive, design, theta
-    return GlobalStart(
-        *known, find_features(study), domain, template=template, partitions=partitions
-    ), stage
+    start = GlobalStart(
+        *known,
+        find_features(study),
+        domain,
+        template=template,
+        partitions=partitions,
+        ranges=ends[:, :size].T,
+    )
+    return start, stage
 
 
 def _correct(
     start: GlobalStart, stage: Stage, method: Method, cluster: str | None, counts: Counter[object]
 ) -> Estimate:
+    if isinstance(method, RECS):
+        start = with_bent_tails(start, Options(**vars(method)))
     study, design, local, error = start.study, start.design, start.local, start.fitted.error
     remote, theta = partial(Remote, start.template, start.partitions), start.theta
     options: dict[str, Any] = {}
-    nuisance: Nuisance
+    covariance, bias = np.zeros((0, 0)), None
+
+    def solve(near: Start, corrections: list[Correction]) -> tuple[Root, float]:
+        nonlocal covariance
+        (correction,) = corrections
+
+        def equation_at(progress: float) -> Remote:
+            return remote(partial(corrected, local, correction, progress, error))
+
+        theta = follow_root(equation_at, near.theta, design.metric, Workers())
+        nuisance = nuisance_of(local, correction, stage)
+        root, covariance, _ = equation_at(1.0).sandwich(theta, nuisance, cluster)
+        return root, design.rows.dispersion
+
     if isinstance(method, Calibration):
         refuse_differential(study)
         nuisance = calibration_of(method, start, stage, regresses := method._regresses(study))
         options = vars(method) | {"source": "regression" if regresses else "error_model"}
         final = remote(partial(nuisance.equation_at, nuisance.estimate))
         theta = climb(final, design, theta, study, Workers())
+        root, covariance, _ = final.sandwich(theta, nuisance, cluster)
     else:
         if any(model.is_biased for model in error.models):
             unbiased = remote(
                 lambda own: PlainEquation(part_of(local, error, own).regression.design)
             )
             start = replace(start, theta=climb(unbiased, design, theta, study, Workers()))
-        correction, options = _correction(start, method)
-        final = remote(partial(corrected, local, correction, 1.0, error))
-        nuisance = nuisance_of(local, correction, stage)
-        try:
-            theta = follow_root(
-                lambda at: remote(partial(corrected, local, correction, at, error)),
-                start.theta,
-                design.metric,
-                Workers(),
-            )
-        except RootLost as lost:
-            raise ConvergenceError(
-                "The corrected score has no root that continues the uncorrected fit: it vanished "
-                f"at {lost.progress:.0%} of the correction. Check the error's size, and look for "
-                "outliers."
-            ) from None
-    root, covariance, _ = final.sandwich(theta, nuisance, cluster)
+        parts = start.parts(error)
+        if isinstance(method, CorrectedScore):
+            try:
+                root = solve(start, method._corrections(start, parts))[0]
+            except RootLost as lost:
+                raise ConvergenceError(
+                    "The corrected score has no root that continues the uncorrected fit: it "
+                    f"vanished at {lost.progress:.0%} of the correction. Check the error's size, "
+                    "and look for outliers."
+                ) from None
+        else:
+            found = solve_and_refine(start, parts, Options(**vars(method)), solve, Workers())
+            root, options, bias = found.root, found.options, found.bias
     fitted, size = stage.fitted, len(stage.estimate)
     if options.get("source") != "regression" and size:
         fitted = stage.with_covariance(covariance[:size, :size])
@@ -234,17 +254,8 @@ def _correct(
         for report in describe(study, fitted, start.reliabilities)
         if options.get("source") != "regression"
     )
-    return Estimate(
-        method._name, *in_user_units(design, study, root), options, reports, start.naive
-    )
-
-
-def _correction(start: GlobalStart, method: Method) -> tuple[Correction, dict[str, Any]]:
-    parts = start.parts(start.fitted.error)
-    if isinstance(method, CorrectedScore):
-        return method._corrections(start, parts)[0], {}
-    sizes, alpha, (correction,) = pose(start, parts, Options(**vars(method)), Workers())
-    return correction, {**sizes._asdict(), "alpha": alpha}
+    fit = in_user_units(design, study, root)
+    return Estimate(method._name, *fit, options, reports, start.naive, relative_bias=bias)
 
 
 def _evidence(name: str, study: Study, counts: Counter[object]) -> tuple[str, ...]:

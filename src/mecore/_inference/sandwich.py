@@ -84,6 +84,7 @@ class Root(NamedTuple):
     covariance: Floats
     squares: float
     rows: Influences | None = None
+    bread: Floats | None = None  # the inverse Jacobian
 
 
 def first_stage(
@@ -155,7 +156,7 @@ def sandwich(
     _, _, bread, singular = dgesv(total.jacobian, np.eye(size))
     if singular:
         raise ConvergenceError("The estimating equation is flat at its root.")
-    return Root(theta + bread @ total.score, bread @ meat @ bread.T, total.squares)
+    return Root(theta + bread @ total.score, bread @ meat @ bread.T, total.squares, None, bread)
 
 
 def sandwich_by_rows(
@@ -168,7 +169,7 @@ def sandwich_by_rows(
     sums, scores = sums_and_rows(equation, theta, units.n_rows)
     bread = np.linalg.inv(sums.jacobian).astype(np.float64)
     rows = Influences.of(scores, bread, stage_and_gradient).mapped(bread)._replace(bread=bread)
-    return Root(theta + bread @ sums.score, rows.covariance(units), sums.squares, rows)
+    return Root(theta + bread @ sums.score, rows.covariance(units), sums.squares, rows, bread)
 
 
 def _reduce(influence: Floats, block: Block, units: Units) -> Floats:

@@ -128,6 +128,31 @@ class Added(NamedTuple):
     multipliers: tuple[Column | None, ...]
 
 
+class Filter(NamedTuple):
+    """Weights on the even shifts t_k = k * step, in error SDs, for k from -half to half."""
+
+    step: float
+    weights: Floats
+
+    @property
+    def nodes(self) -> Floats:
+        return self.step * (np.arange(len(self.weights), dtype=np.float64) - len(self.weights) // 2)
+
+
+class Shifted(NamedTuple):
+    """The local RECS correction of a block of rows whose predictor is linear in the true values.
+
+    The errors are L times independent ones of variance 1, and ``mixing`` has a column over the
+    block for each entry of L, row by row. With several variables the errors must be normal.
+    ``feature`` and ``multipliers`` are as in `Added`, and feature t is variable t.
+    """
+
+    shifts: Filter
+    mixing: tuple[Column, ...]
+    feature: tuple[int, ...]
+    multipliers: tuple[Column | None, ...]
+
+
 class Factor(NamedTuple):
     """Row i has the weight ``values[a, i]`` on item ``first[i] + a``, of ``size`` items."""
 
@@ -195,6 +220,14 @@ class Rules(NamedTuple):
     resampling: Floats
 
 
+class LocalRules(NamedTuple):
+    """RECS in its local form, for a whole fit. ``round_trip`` is ``shifts`` after the error."""
+
+    alpha: float
+    shifts: Filter
+    round_trip: Filter
+
+
 class WholeFits(NamedTuple):
     """A row for each fit. A second axis of length two has the naive and the corrected fit."""
 
@@ -204,3 +237,4 @@ class WholeFits(NamedTuple):
     squares: Floats
     alphas: Floats
     spreads: Floats  # the variance of the readings, and that given the other columns
+    biases: Floats  # the local form's estimated bias in each coefficient, in standard errors

@@ -1,4 +1,4 @@
-from mecore._kernels.arguments import Added, Rows
+from mecore._kernels.arguments import Added, Rows, Shifted
 from mecore._types import Floats
 
 def terms(family: int, dispersion: float, y: Floats, trials: Floats, eta: Floats) -> Floats: ...
@@ -6,7 +6,7 @@ def predictor(row_record: Rows, theta: Floats, start: int, stop: int) -> Floats:
 def sums(
     row_record: Rows,
     theta: Floats,
-    added_record: Added | None,
+    added_record: Added | Shifted | None,
     start: int,
     stop: int,
     row_scores_out: Floats | None = None,

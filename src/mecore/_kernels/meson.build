@@ -5,7 +5,7 @@ kernel_sources = meson.project_source_root() / 'src' / '_kernels'
 staged = [package_marker, fs.copyfile('__init__.py')]
 foreach name : ['bases.pxd', 'corrections.pxd', 'densities.pxd', 'draws.pxd', 'hermite.pxd',
                 'inputs.pxd', 'lagrange.pxd', 'mixtures.pxd', 'moments.pxd', 'passes.pxd',
-                'quadrature.pxd', 'ridges.pxd', 'tiles.pxd']
+                'quadrature.pxd', 'ridges.pxd', 'shifts.pxd', 'tiles.pxd']
   staged += fs.copyfile(kernel_sources / name)
 endforeach
 # Other packages may cimport these.

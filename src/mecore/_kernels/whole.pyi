@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 
-from mecore._kernels.arguments import Rules, WholeFits
+from mecore._kernels.arguments import LocalRules, Rules, WholeFits
 from mecore._types import Column, Floats
 
 def fit_each(
@@ -12,5 +12,5 @@ def fit_each(
     readings: Sequence[Column],
     variances: Floats,
     influences: Floats | None,
-    rules: Rules | None,
+    rules: Rules | LocalRules | None,
 ) -> WholeFits: ...

@@ -141,7 +141,7 @@ class AdditiveModel:
                 f"The variance terms {list(terms.names)} of {self.name!r} are undefined over the "
                 "whole range of its measurements."
             )
-        points /= np.ptp(points, axis=1, keepdims=True)
+        points /= np.ptp(points, axis=1, keepdims=True) + 1e-300
         for k in np.flatnonzero(undefined.any(axis=0)):
             distance = ((points - points[:, k : k + 1]) ** 2).sum(axis=0)
             nearest = np.where(undefined, np.inf, distance).argmin(axis=1)

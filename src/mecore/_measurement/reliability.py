@@ -32,6 +32,7 @@ class Spread(NamedTuple):
     mean: Floats
     covariance: Floats
     residual: Floats  # the covariance given the exact covariates
+    regression: Floats | None = None  # on 1 and the exact columns: (coefficient, variable)
 
 
 def spread_of(study: Study, readings: list[Column], workers: Workers) -> Spread:
@@ -51,7 +52,9 @@ def spread_from(study: Study, mean: Floats, covariance: Floats) -> Spread:
     cross = covariance[size:, :size] / scale[:, None]
     inverse = np.linalg.pinv(covariance[size:, size:] / np.outer(scale, scale), 1e-13, True)
     own = covariance[:size, :size]
-    return Spread(mean[:size], own, own - cross.T @ inverse @ cross)
+    slopes = inverse @ cross / scale[:, None]
+    regression = np.vstack([mean[:size] - mean[size:] @ slopes, slopes])
+    return Spread(mean[:size], own, own - cross.T @ inverse @ cross, regression)
 
 
 def assess(

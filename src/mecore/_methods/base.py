@@ -37,6 +37,7 @@ class Estimate:
     naive: "Estimate | None" = None
     assumptions: tuple[str, ...] = ()
     details: object = None  # what only this method has, such as draws or a curve to plot
+    relative_bias: Floats | None = None  # that an approximation leaves, in standard errors
 
 
 class Method:

@@ -32,7 +32,7 @@ from mecore._methods.outcome.terms import (
     is_smooth,
     require_defined,
 )
-from mecore._study import Sample, Study
+from mecore._study import Sample, Study, Units
 from mecore._types import Column, Floats
 
 
@@ -103,6 +103,16 @@ class Start:
     def over_rows(self, correction: Correction, function: Callable[[Any], Floats]) -> Floats:
         """A sum that a correction takes over its rows, taken over all of the study's."""
         return function(correction)
+
+    def over_errors(self, function: Callable[[JointError, Units], Floats]) -> Floats:
+        """Take a sum over the rows of an error model, for all of the study's rows."""
+        return function(self.fitted.error, self.study.units)
+
+    def reading_range(self, variable: int) -> Floats:
+        """Return the least and the greatest of a variable's readings and validated values."""
+        truth = self.study.error_prone[variable].main.truth
+        known = [self.readings[variable], *([] if truth is None else [truth])]
+        return np.array([min(map(np.nanmin, known)), max(map(np.nanmax, known))], np.float64)
 
     def parts(self, error: JointError) -> list[Part]:
         if (validated := selected_share(self.study)) is None:
@@ -241,7 +251,19 @@ def finish_correction(
     workers: Workers,
     costly: bool = False,
 ) -> Solution:
-    """It may raise `RootLost`."""
+    """Solve the corrected score, and return the fit in the user's units."""
+    root, scale = solve_correction(start, parts, corrections, workers, costly)
+    return in_user_units(start.design.with_rows(dispersion=scale), start.study, root)
+
+
+def solve_correction(
+    start: Start,
+    parts: list[Part],
+    corrections: list[Correction],
+    workers: Workers,
+    costly: bool = False,
+) -> tuple[Root, float]:
+    """Return the root with its covariance, and the kernels' dispersion. It may raise `RootLost`."""
     study, design = start.study, start.design
     roughly = costly and not dispersion.is_estimated(study)
 
@@ -264,8 +286,7 @@ def finish_correction(
         moved = zip(corrections, start.parts(error), strict=True)
         return _blend(parts, [item.moved(part, error).equation(1, scale) for item, part in moved])
 
-    root = two_stage_sandwich(equation(1, scale), under, theta, start.fitted, workers)
-    return in_user_units(design.with_rows(dispersion=scale), study, root)
+    return two_stage_sandwich(equation(1, scale), under, theta, start.fitted, workers), scale
 
 
 def two_stage_sandwich(

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from mecore import _kernels
-from mecore._kernels.arguments import Rules
 from mecore._measurement.outliers import have_outliers
 from mecore._measurement.specs import Additive, ErrorSpec
 from mecore._methods.base import Method
 from mecore._methods.exact import CorrectedScore
 from mecore._methods.recs import RECS
-from mecore._methods.recs.single import whole_rules
-from mecore._methods.recs.sizes import Options, resolve_sizes
-from mecore._methods.whole import has_plain_rows
+from mecore._methods.recs.rounding import have_ties, rounding_of
+from mecore._methods.recs.sizes import Options
+from mecore._methods.recs.small_fits import plan_for_rounding
+from mecore._methods.whole import Plan, has_plain_rows
 from mecore._study import Study
 from mecore.families import Binomial
 
@@ -40,8 +40,7 @@ def screen_whole(
             ):
                 groups[spec.law, spec.reliability is not None].append((k, spec, values))
     for (law, by_reliability), members in groups.items():
-        usable, rules = _rules(study, method, law)
-        if not usable:
+        if _plan(study, method, law, 0.0) is None:
             continue
         places, its_specs, arrays = zip(*members, strict=True)
         readings = np.array(arrays, np.float64)[
@@ -61,13 +60,21 @@ def screen_whole(
                 [spec.variance if spec.sd is None else spec.sd**2 for spec in its_specs]
             )
         shared = study.columns[1:-1], study.outcome.values, study.outcome.trials, study.offset
-        fits = _kernels.whole.fit_each(
-            study.family._kernel, *shared, list(readings), variances, influences, rules
-        )
         with np.errstate(invalid="ignore"):
-            trusted = np.logical_and(fits.succeeded, ~have_outliers(readings))
-        for j in np.flatnonzero(trusted).tolist():
-            found[places[j]] = fits.params[j, 1, -1], fits.covariances[j, 1, -1, -1] ** 0.5
+            clean, roundings = ~have_outliers(readings), np.zeros(len(readings))
+        for j in np.flatnonzero(have_ties(readings) & np.isfinite(readings).all(axis=1)).tolist():
+            roundings[j] = rounding_of(readings[j], variances[j] ** 0.5).in_sds
+        for rounding in np.unique(roundings).tolist():
+            own, plan = np.flatnonzero(roundings == rounding), _plan(study, method, law, rounding)
+            assert plan is not None
+            first_stage = variances[own], None if influences is None else influences[own]
+            fits = _kernels.whole.fit_each(
+                study.family._kernel, *shared, [readings[j] for j in own], *first_stage, plan.rules
+            )
+            with np.errstate(all="ignore"):
+                trusted = plan.trusts(fits, variances[own]) & clean[own]
+            for j in np.flatnonzero(trusted).tolist():
+                found[places[own[j]]] = fits.params[j, 1, -1], fits.covariances[j, 1, -1, -1] ** 0.5
     return found
 
 
@@ -77,14 +84,10 @@ def _is_plain(spec: Additive) -> bool:
     return stated and isinstance(spec.law, str) and all(value is None for value in others)
 
 
-def _rules(study: Study, method: Method | None, law: str) -> tuple[bool, Rules | None]:
+def _plan(study: Study, method: Method | None, law: str, rounding: float) -> Plan | None:
     binomial = isinstance(study.family, Binomial)
     method = method or (RECS() if binomial else CorrectedScore())
-    if not isinstance(method, RECS):
-        return isinstance(method, CorrectedScore) and law == "normal" and not binomial, None
-    options = Options(**vars(method))
-    sizes = resolve_sizes(
-        options, "spline" if options.wants_splines(study.units.size) else "hermite", 1
-    )
-    rules = whole_rules(sizes, options.alpha, law)
-    return rules is not None, rules
+    if isinstance(method, RECS):
+        return plan_for_rounding(Options(**vars(method)), study.units.size, law, rounding)
+    exact = isinstance(method, CorrectedScore) and law == "normal" and not binomial
+    return Plan(None, {}) if exact else None

@@ -1,22 +1,24 @@
 """The commonest small fits, done whole by one kernel call. Python's overhead would rule them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mecore import _kernels
-from mecore._kernels.arguments import Rules, WholeFits
+from mecore._kernels.arguments import LocalRules, Rules, WholeFits
 from mecore._measurement.fitting import stated_variance
 from mecore._measurement.reliability import Reliability
 from mecore._measurement.report import ErrorReport, describe
 from mecore._measurement.stage import fit_errors
 from mecore._methods.base import Estimate, Solution
 from mecore._study import Study
+from mecore._types import Column, Floats, Mask
 from mecore.families import Binomial, Gaussian, Poisson
 
 _MOST_VALUES = 2**19  # a call cannot be interrupted or shared among threads
+_MOST_ROWS_FOR_RECS = 2**16
 _CANONICAL = Gaussian(), Binomial(), Poisson()
 
 
@@ -27,10 +29,33 @@ def has_plain_rows(study: Study) -> bool:
     return small and plain and study.terms.names[0] == "Intercept" and study.family in _CANONICAL
 
 
+class Plan(NamedTuple):
+    """What the kernel is told, and the options to report. The exact score has no ``rules``.
+
+    A fit is left to the general path if its estimated bias, in standard errors, or the change in
+    its linear predictor over one error SD exceeds the limit here.
+    """
+
+    rules: Rules | LocalRules | None
+    options: Mapping[str, object]
+    most_bias: float = np.inf
+    steepest: float = np.inf
+
+    def trusts(self, fits: WholeFits, variances: Floats) -> Mask:
+        if not isinstance(self.rules, LocalRules):
+            return fits.succeeded
+        gentle = fits.params[:, 1, -1] ** 2 * variances <= self.steepest**2
+        return fits.succeeded & gentle & (np.abs(fits.biases).max(axis=1) <= self.most_bias)
+
+
+def plan_exact_score(readings: Column, error_sd: float) -> Plan:
+    return Plan(None, {})
+
+
 def fit_whole(
-    study: Study, name: str, rules: Rules | None, options: dict[str, object]
+    study: Study, name: str, plan_for: Callable[[Column, float], Plan | None]
 ) -> Estimate | None:
-    """None if the study is not that plain, or the fit meets trouble. ``rules`` is for RECS."""
+    """Return the fit, or None if the study is not that plain or the fit meets trouble."""
     if len(study.error_prone) != 1 or study.misclassified or not has_plain_rows(study):
         return None
     (variable,), n_rows = study.error_prone, study.units.n_rows
@@ -51,8 +76,13 @@ def fit_whole(
     exact = study.columns[1:column] + study.columns[column + 1 :]
     given = study.outcome.values, study.outcome.trials, study.offset, [main.mean]
     variance = factor * variance
+    if (plan := plan_for(main.mean, variance.item() ** 0.5)) is None:
+        return None
+    rules, options = plan.rules, dict(plan.options)
+    if rules and n_rows > _MOST_ROWS_FOR_RECS:
+        return None
     fits = _kernels.whole.fit_each(study.family._kernel, exact, *given, variance, influence, rules)
-    if not fits.succeeded[0]:
+    if not (fits.succeeded[0] and plan.trusts(fits, variance)[0]):
         return None
     naive, corrected = _in_order(fits, column, n_rows if study.family._pearson else 0)
     used = options | {"alpha": float(fits.alphas[0])} if rules else options
@@ -63,7 +93,10 @@ def fit_whole(
 
     # A report on replicates counts them, and the caller may change the data later.
     errors = _Deferred(reports) if counts is None else reports()
-    return Estimate(name, *corrected, used, errors, Estimate("naive", *naive))
+    bias = None
+    if isinstance(rules, LocalRules):
+        bias = fits.biases[0].take(_order(column, len(study.columns)))
+    return Estimate(name, *corrected, used, errors, Estimate("naive", *naive), relative_bias=bias)
 
 
 class _Deferred(Sequence[ErrorReport]):

@@ -127,6 +127,7 @@ def _facts(estimate: Estimate, study: StudyRecord, reason: str) -> list[tuple[st
         ),
         ("Method", f"{estimate.method}, {reason}"),
         *([("Options", options)] if options else []),
+        *_approximation(estimate, study),
         ("Rows", f"{study.n_rows} used, {study.n_dropped} dropped for missing values"),
     ]
     if study.weighting is not None:
@@ -138,6 +139,16 @@ def _facts(estimate: Estimate, study: StudyRecord, reason: str) -> list[tuple[st
         naive = "" if estimate.naive is None else f" (naive {number(estimate.naive.scale)})"
         facts.append(("Dispersion", number(estimate.scale) + naive))
     return facts
+
+
+def _approximation(estimate: Estimate, study: StudyRecord) -> list[tuple[str, str]]:
+    if estimate.relative_bias is None:
+        return []
+    sizes = np.abs(estimate.relative_bias)
+    if sizes.max() < 0.005:
+        return [("Approximation", "leaves an estimated bias under 0.01 standard errors")]
+    worst = f"{sizes.max():.2f} standard errors, in {study.names[sizes.argmax()]}"
+    return [("Approximation", f"leaves an estimated bias of at most {worst}")]
 
 
 def number(value: float) -> str:

@@ -26,7 +26,7 @@ from mecore._methods.exact.polynomials import Polynomial, orders
 from mecore._methods.levels import refuse_rates_on_truth
 from mecore._methods.outcome.features import find_features
 from mecore._methods.outcome.terms import degrees
-from mecore._methods.whole import fit_whole
+from mecore._methods.whole import fit_whole, plan_exact_score
 from mecore._study import ErrorProne, Study
 from mecore.families import Gamma, Gaussian, InverseGaussian, Poisson
 
@@ -61,7 +61,7 @@ class CorrectedScore(Method):
         if (
             study.error_prone
             and study.error_prone[0].spec.law == "normal"
-            and (whole := fit_whole(study, self._name, None, {}))
+            and (whole := fit_whole(study, self._name, plan_exact_score))
         ):
             return whole
         if _on_original_scale(study):

@@ -113,16 +113,16 @@ class Domain:
     be anything, so a value that nears the edge is bent smoothly to stay inside.
     """
 
-    limits: tuple[tuple[float, float, float] | None, ...]  # low, high and the width of the bend
+    limits: tuple[tuple[float, float, float, float] | None, ...]  # low, high, and each bend's width
 
     def inside(self, variable: int, values: Column) -> Column:
         if (limits := self.limits[variable]) is None:
             return values
-        low, high, width = limits
-        core = np.clip(values.astype(np.float64), low + width, high - width)
-        return (
-            np.clip(core + width * np.tanh((values - core) / width), low, high) if width else core
-        )
+        low, high, lower, upper = limits
+        core = np.clip(values.astype(np.float64), low + lower, high - upper)
+        width = np.where(values < core, lower, upper)
+        bent = width * np.tanh((values - core) / np.where(width > 0, width, 1))
+        return np.clip(core + bent, low, high)
 
     @property
     def is_everything(self) -> bool:
@@ -132,7 +132,7 @@ class Domain:
 def domain_of(
     study: Study, readings: Sequence[Column], error_sd: Floats, unlimited: Sequence[bool]
 ) -> Domain:
-    limits: list[tuple[float, float, float] | None] = []
+    limits: list[tuple[float, float, float, float] | None] = []
     for variable, values, sd, free in zip(
         study.error_prone, readings, error_sd, unlimited, strict=True
     ):
@@ -141,7 +141,8 @@ def domain_of(
             continue
         known = [values] if variable.main.truth is None else [values, variable.main.truth]
         low, high = min(map(np.nanmin, known)), max(map(np.nanmax, known))
-        limits.append((float(low), float(high), float(min(sd, (high - low) / 10))))
+        width = float(min(sd, (high - low) / 10))
+        limits.append((float(low), float(high), width, width))
     return Domain(tuple(limits))
 
 

@@ -53,6 +53,10 @@ class Lattice:
         matrix = np.concatenate([part @ self._matrix(g) for g, part in enumerate(projection)])
         return lambda factors, operator: _kernels.mixing.combine(factors, matrix)
 
+    def on_points(self, g: int, outer: Floats) -> Floats:
+        """Turn weights on f - A f at the outer nodes into weights on f at the points."""
+        return outer @ self._matrix(g)
+
     def nearby(self, values: Column) -> Floats:
         """Weights that interpolate at these values, with one variable."""
         size, standard = self._sizes[0], (values - self._axes.centre) / self._axes.scale
@@ -84,6 +88,9 @@ class Nodes:
     def errors(self, g: int, values: Floats) -> Floats:
         return values.reshape(*values.shape[:-1], -1, self._signed.shape[1]) @ self._signed[g]
 
+    def on_points(self, g: int, outer: Floats) -> Floats:
+        return (outer[:, :, None] * self._signed[g]).reshape(len(outer), -1)
+
     def weights(self, projection: Floats) -> Callable[[list[Factor], Indices], Floats]:
         def of_rows(factors: list[Factor], operator: Indices) -> Floats:
             outer = _kernels.mixing.combine(factors, projection.reshape(-1, projection.shape[2]))
@@ -97,7 +104,8 @@ class GroupCloud:
 
     def __init__(self, group: Group, readings: Sequence[Column], step: float | None = None) -> None:
         n_variables, n_rows = len(readings), len(readings[0])
-        self._group, self._readings, self._step = group, readings, step or STEPS.get(n_variables)
+        self._group, self._readings = group, readings
+        self._step = (step or STEPS.get(n_variables, 0.0)) / group.grid.fineness
         self._on_lattice = n_variables == 1 or (n_variables == 2 and group.layout is not None)
         self._common: Lattice | Nodes | None = None
         if self._on_lattice and group.layout is not None:
@@ -129,6 +137,18 @@ class GroupCloud:
             )
 
         return cloud
+
+    def residual(self, alpha: float, block: Block, truths: Floats) -> Cloud:
+        """Return the corrected score's mean minus the score, at the nodes nearest to ``truths``."""
+        given, support = self._for(block)
+        operator, node = given.nearest(block), self._group.grid.nearest(truths)
+        projections, weights = self._group.projection(given, alpha), []
+        for g in np.unique(operator).tolist():
+            missed = given.images[g][:, node[operator == g]].T @ projections[g]
+            missed[np.arange(len(missed)), node[operator == g]] -= 1
+            weights.append(support.on_points(g, missed))
+        in_row_order = np.argsort(np.argsort(operator, kind="stable"))
+        return Cloud(support.points, support.which(operator), np.vstack(weights)[in_row_order])
 
     def gcv_criterion(self, regression: Regression, theta: Floats, workers: Workers) -> Floats:
         group, row_weights = self._group, regression.design.rows.weights

@@ -13,8 +13,14 @@ from mecore._inference.equation import Equation
 from mecore._kernels.arguments import Predictors
 from mecore._measurement.joint import JointError
 from mecore._methods.correction import Part
-from mecore._methods.outcome.regression import CloudEquation, MomentEquation, cloud_blocks
-from mecore._methods.recs import tables
+from mecore._methods.outcome.regression import (
+    Cloud,
+    CloudEquation,
+    MomentEquation,
+    Points,
+    cloud_blocks,
+)
+from mecore._methods.recs import single_equation, tables
 from mecore._methods.recs.clouds import STEPS, GroupCloud, product_cloud
 from mecore._methods.recs.layouts import Shared
 from mecore._methods.recs.operators import Group
@@ -53,15 +59,22 @@ class Joint:
     def _tabulated(self) -> bool:
         return _can_tabulate(self.part) and self.group.layout is not None
 
-    @property
-    def visits_every_node(self) -> bool:
-        """Whether there is neither a table nor a lattice to save work."""
-        count = len(self.part.readings)
-        return not (self._tabulated or count == 1 or (count == 2 and self.group.layout is not None))
-
     @cached_property
     def _cloud(self) -> GroupCloud:
         return GroupCloud(self.group, self.part.readings)
+
+    @cached_property
+    def _fused(self) -> single_equation.Reordered | None:
+        if not single_equation.is_single(self.part.regression.study):
+            return None
+        return single_equation.Reordered.of(self.part.regression, self.group, self.workers)
+
+    @property
+    def residual_size(self) -> int:
+        return self._cloud.size
+
+    def residuals(self, theta: Floats, block: Block, truths: Floats) -> list[Cloud]:
+        return [self._cloud.residual(self.alpha, block, truths)]
 
     def gcv_criterion(self, theta: Floats) -> Floats:
         if self._tabulated:
@@ -71,6 +84,8 @@ class Joint:
     def equation(self, progress: float, dispersion: float) -> Equation:
         regression, group = self.part.regression.with_dispersion(dispersion), self.group
         alpha = alpha_at(self.alpha, progress)
+        if self._fused is not None:
+            return self._fused.equation(alpha)
         if self._tabulated:
             projection = group.projection(group.common, alpha)
             return TabulatedEquation(regression, [(Term(0, (group,)), [projection])])
@@ -127,6 +142,20 @@ class Sequential:
 
         size = min(cloud_blocks(n_rows, cost)[0].stop, _CONVOLUTION_ROWS)
         return MomentEquation(regression, moments, blocks_of(n_rows, size))
+
+    @property
+    def residual_size(self) -> int:
+        return max(cloud.size for cloud in self._clouds)
+
+    def residuals(self, theta: Floats, block: Block, truths: Floats) -> list[Cloud]:
+        """Return each variable's own residual, with the others at their true values."""
+        clouds = []
+        for j, its_cloud in enumerate(self._clouds):
+            points, which, weights = its_cloud.residual(self.alpha, block, truths[j : j + 1])
+            values = np.repeat(truths[:, :, None], weights.shape[1], axis=2)
+            values[j] = points.values[0, which]
+            clouds.append(Cloud(Points(values), np.arange(len(weights)), weights))
+        return clouds
 
     def moved(self, part: Part, whole: JointError) -> Self:
         units = part.regression.study.units

@@ -15,6 +15,7 @@ from mecore._inference.moments import OfReadings
 from mecore._kernels.arguments import HERMITE, SPLINE, Basis, Factor
 from mecore._measurement.laws import normal_rule
 from mecore._methods.recs.sizes import Sizes
+from mecore._methods.recs.tails import Tails
 from mecore._types import Column, Floats, Indices
 
 _SPLINE_SCALE = 1.5  # splines live on asinh((w - mean) / (1.5 SD))
@@ -23,7 +24,10 @@ _HISTOGRAM = np.linspace(-7.2, 7.2, 8192)  # that reaches 1,000 SDs
 # them, and leave it to rounding, and so to the order of the rows, which end is taken.
 _TAIL = 1.0031831e-4
 _FLOOR = 1e-3
+_SMOOTHING = 1 / 30  # of the outer nodes' range
 _WIDENING = 1.5
+_USUAL_SPLINES = 16
+_CENTRAL = 0.02  # gaps between readings are sought inside this quantile and its mirror
 
 
 class Scaling(NamedTuple):
@@ -58,12 +62,32 @@ class Grid:
         """The nodes in the user's units, with a row for each variable."""
         return (self.axes.centre + self.axes.scale * self.nodes).T
 
+    @property
+    def fineness(self) -> float:
+        """How many times as many splines there are as usual, and at least 1."""
+        return max(self.bases[0].size / _USUAL_SPLINES, 1.0) if self.is_spline else 1.0
+
+    def nearest(self, truths: Floats) -> Indices:
+        """Return the outer node nearest to each column of ``truths``, on a product grid."""
+        node = np.zeros(truths.shape[1], np.intp)
+        for values, axis in zip(truths, map(np.unique, self.true_values), strict=True):
+            node = node * len(axis) + np.searchsorted((axis[1:] + axis[:-1]) / 2, values)
+        return node
+
+    def on_axes(self, axes: Scaling) -> "Grid":
+        """Return the same functions and nodes, as the kernels see them on other axes."""
+        shift = (self.axes.centre - axes.centre) / axes.scale
+        return replace(self._stretched(shift, self.axes.scale / axes.scale), axes=axes)
+
     def moved(self, old: Scaling, new: Scaling) -> "Grid":
         """The same shape on the same axes, for readings with another mean and SD."""
         stretch = new.scale / old.scale
         shift = (
             new.centre - self.axes.centre - stretch * (old.centre - self.axes.centre)
         ) / self.axes.scale
+        return self._stretched(shift, stretch)
+
+    def _stretched(self, shift: Floats, stretch: Floats) -> "Grid":
         bases = tuple(
             basis._replace(centre=a + b * basis.centre, scale=b * basis.scale)
             for basis, a, b in zip(self.bases, shift, stretch, strict=True)
@@ -126,18 +150,30 @@ def spline_grid(
     readings: Scaling,
     error_sd: Floats,
     axes: Scaling,
+    tails: Sequence[Tails | None],
 ) -> Grid:
-    """For one or two variables. ``total`` sums a function over all rows."""
+    """Place the nodes and splines of one or two variables. ``total`` sums over all rows."""
     scales, bases, places, masses = _SPLINE_SCALE * readings.scale, [], [], []
+    bandwidths = []
     for j, (mean, scale) in enumerate(zip(readings.centre, scales, strict=True)):
         mass = total(partial(_fine_histogram, j, mean, scale))
         masses.append(mass / mass.sum())
         low = _lower_quantile(masses[-1])
         high = -_lower_quantile(masses[-1][::-1])
-        places.append(np.linspace(low, high, sizes.n_outer))
+        # True values fill the gaps between coarse readings, and reach past the outermost ones.
+        blur = min(_widest_gap(masses[-1]), 1.5 * error_sd[j] / scale)
+        usual = _SMOOTHING * (high - low)
+        excess = max(blur - usual, 0.0)
+        low, high = asinh(sinh(low) - 2 * excess), asinh(sinh(high) + 2 * excess)
         # Without this margin, bounded skewed errors leave a bias of about 2%.
-        margin = 2 * error_sd[j] / scale
-        knots = asinh(sinh(low) - margin), asinh(sinh(high) + margin)
+        margins = np.full(2, 2 * error_sd[j] / scale)
+        if (ends := tails[j]) is not None:
+            margins = np.maximum(margins, 3 * ends.error_sd / scale)
+            if ends.true_range is not None:
+                low, high = np.arcsinh((ends.true_range - mean) / scale)
+        places.append(np.linspace(low, high, sizes.n_outer))
+        bandwidths.append(_SMOOTHING + excess / (high - low))
+        knots = asinh(sinh(low) - margins[0]), asinh(sinh(high) + margins[1])
         on_axis = (mean - axes.centre[j]) / axes.scale[j], scale / axes.scale[j]
         bases.append(Basis(SPLINE, sizes.n_basis, *on_axis, *knots))
 
@@ -147,7 +183,7 @@ def spline_grid(
         return _histogram(points, 1.0 if weights is None else weights, places)
 
     counts = _histogram([_HISTOGRAM], masses[0], places) if len(bases) == 1 else total(joint)
-    node_weights = _smoothed(counts)
+    node_weights = _smoothed(counts, bandwidths)
     per_axis = [b.centre + b.scale * np.sinh(place) for b, place in zip(bases, places, strict=True)]
     first, *second = map(_dense_values, bases, per_axis)
     values = np.kron(first, second[0]) if second else first
@@ -183,6 +219,14 @@ def _lower_quantile(mass: Floats) -> float:
     return _HISTOGRAM[cell] + step * (0.5 - (cumulative[cell] - _TAIL) / mass[cell])
 
 
+def _widest_gap(mass: Floats) -> float:
+    """Return half of the widest gap between the central readings, on the histogram's axis."""
+    cumulative = np.cumsum(mass)
+    central = (mass > 0) & (cumulative > _CENTRAL) & (cumulative - mass < 1 - _CENTRAL)
+    occupied = _HISTOGRAM[central if np.count_nonzero(central) > 2 else mass > 0]
+    return float(np.diff(occupied).max(initial=0)) / 2
+
+
 def _histogram(points: list[Floats], mass: Column | float, places: list[Floats]) -> Floats:
     """A point is shared among its neighbouring nodes, so the result is continuous in the data."""
     count = len(places[0])
@@ -197,10 +241,10 @@ def _histogram(points: list[Floats], mass: Column | float, places: list[Floats])
     return np.reshape(total, [count] * len(places))
 
 
-def _smoothed(counts: Floats) -> Floats:
-    """Lightly smoothed, and nowhere zero."""
-    size = len(counts)
-    kernel = np.exp(-((np.subtract.outer(np.arange(size), np.arange(size)) / (size / 30)) ** 2) / 2)
-    smooth = (kernel @ counts if counts.ndim == 1 else kernel @ counts @ kernel).ravel()
+def _smoothed(counts: Floats, bandwidths: Sequence[float]) -> Floats:
+    """Smooth a histogram, and leave no weight zero. The bandwidths are fractions of its range."""
+    place = np.arange(len(counts)) / len(counts)
+    first, *second = (np.exp(-(((place[:, None] - place) / h) ** 2) / 2) for h in bandwidths)
+    smooth = (first @ counts @ second[0] if second else first @ counts).ravel()
     weights = smooth / smooth.sum() + _FLOOR / len(smooth)
     return weights / weights.sum()

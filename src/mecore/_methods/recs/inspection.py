@@ -1,18 +1,24 @@
 """What a fitted correction looks like, for the figures."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from mecore._inference.blocks import Block, Workers
 from mecore._methods.base import Estimate
-from mecore._methods.correction import start_by_inverse
+from mecore._methods.correction import Part, Start, start_by_inverse
 from mecore._methods.outcome.regression import Points
 from mecore._methods.recs.clouds import Nodes
-from mecore._methods.recs.general import make_groups
-from mecore._methods.recs.sizes import Options, resolve_sizes
+from mecore._methods.recs.filters import ErrorShape, round_trip
+from mecore._methods.recs.posing import make_groups
+from mecore._methods.recs.rounding import roundings
+from mecore._methods.recs.sizes import Options, local_sizes, resolve_sizes
+from mecore._methods.recs.tails import with_bent_tails
 from mecore._study import Study
 from mecore._types import Floats
+
+_N_TRUTHS = 101
 
 
 class Match(NamedTuple):
@@ -28,40 +34,72 @@ class Match(NamedTuple):
 
 def score_match(study: Study, estimate: Estimate, variable: int) -> Match:
     """With several variables, for this one's own correction, with the others at their readings."""
-    start = start_by_inverse(study, Workers())
     options = Options(**estimate.options)
+    start = with_bent_tails(start_by_inverse(study, Workers()), options)
     own = study.error_prone[variable]
     part, design = start.levels(start.fitted.error)[0], start.design
-    if len(study.error_prone) > 1:
-        options = options._replace(n_basis=None, n_outer=None, n_inner=None)
-    (group,) = make_groups(
-        start, [part], [variable], resolve_sizes(options, options.basis, 1), Workers()
-    )
     block = Block(study.typical_row, study.typical_row + 1)
-    given = group.own(block)
-    nodes = Nodes(given.operators, group.grid.axes)
-    points = np.array(
-        [np.full(nodes.points.values.shape[1:], float(w[block.start])) for w in part.readings]
-    )
-    points[variable] = nodes.points.values[0]
     theta = np.linalg.solve(design.to_user, estimate.params - design.params(0 * estimate.params))
-    term = (
-        -1
-        if design.user
-        else next(j for j, uses in enumerate(study.terms.uses) if own.name in uses)
-    )
-    theta = theta.astype(np.float64)
+    uses = study.terms.uses
+    term = -1 if design.user else next(j for j, names in enumerate(uses) if own.name in names)
     regression = part.regression.with_dispersion(estimate.scale if design.rows.dispersion else 0.0)
-    scores = regression.scores_at(theta, block, Points(points), np.zeros(1, np.intp))[term, 0]
-    truths, shortfall = group.grid.true_values[0], nodes.errors(0, scores)
-    score = scores.reshape(len(truths), -1)[:, -1]
-    added = group.projection(given, estimate.options["alpha"])[0] @ shortfall @ given.images[0]
-    low, high = np.quantile(start.readings[variable], [0.002, 0.998])
-    shown = (low <= truths) & (truths <= high)
-    curves = (
-        np.exp(truths) if own.multiplicative else truths,
-        score,
-        score - shortfall,
-        score - shortfall + added,
-    )
+
+    def score_at(values: Floats) -> Floats:
+        points = np.array([np.full((1, values.size), float(w[block.start])) for w in part.readings])
+        points[variable] = values.ravel()
+        where = block, Points(points), np.zeros(1, np.intp)
+        return regression.scores_at(theta.astype(np.float64), *where)[term, 0]
+
+    ends = np.quantile(start.readings[variable], [0.002, 0.998])
+    if options.basis == "local":
+        truths = np.linspace(float(ends[0]), float(ends[1]), _N_TRUTHS)
+        curves = _by_shifts(start, part, variable, options, score_at, truths)
+    else:
+        truths, *curves = _by_basis(start, part, variable, options, score_at)
+    shown = (ends[0] <= truths) & (truths <= ends[1])
+    curves = [np.exp(truths) if own.multiplicative else truths, *curves]
     return Match(own.name, study.names[term], *(values[shown] for values in curves))
+
+
+def _by_shifts(
+    start: Start,
+    part: Part,
+    variable: int,
+    options: Options,
+    score_at: Callable[[Floats], Floats],
+    truths: Floats,
+) -> list[Floats]:
+    """Return the score and the two means at ``truths``, for the local basis."""
+    assert options.alpha is not None
+    row, law = np.array([start.study.typical_row]), part.error.models[variable].law
+    sd, count = part.error.sd(row)[0, variable], part.error.counts(row)[0, variable]
+    rounding = roundings(start, Workers())[variable].in_sds
+    shape = ErrorShape(law, int(count) if np.isfinite(count) else 1, rounding)
+    sizes = local_sizes(options, options.alpha)
+    trip = round_trip(shape, sizes, options.alpha)
+    means = [
+        score_at(truths[:, None] + sd * nodes).reshape(len(truths), -1) @ weights
+        for nodes, weights in (
+            law.rule(sizes.n_inner, True, shape.count),
+            (trip.nodes, trip.weights),
+        )
+    ]
+    return [score_at(truths), *means]
+
+
+def _by_basis(
+    start: Start, part: Part, variable: int, options: Options, score_at: Callable[[Floats], Floats]
+) -> list[Floats]:
+    """Return the outer nodes, and the score and the two means there, for splines or polynomials."""
+    assert options.alpha is not None
+    alpha, row = options.alpha, start.study.typical_row
+    if len(start.readings) > 1:
+        options = options._replace(n_basis=None, n_outer=None, n_inner=None)
+    sizes = resolve_sizes(options, options.basis, 1)
+    (group,) = make_groups(start, [part], [variable], sizes, Workers())
+    given = group.own(Block(row, row + 1))
+    nodes = Nodes(given.operators, group.grid.axes)
+    scores, truths = score_at(nodes.points.values[0]), group.grid.true_values[0]
+    shortfall, score = nodes.errors(0, scores), scores.reshape(len(truths), -1)[:, -1]
+    added = group.projection(given, alpha)[0] @ shortfall @ given.images[0]
+    return [truths, score, score - shortfall, score - shortfall + added]

@@ -1,6 +1,7 @@
 """The options of RECS."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Literal
 
@@ -10,11 +11,14 @@ from mecore._methods.base import Estimate, Method
 from mecore._methods.exact import CorrectedScore
 from mecore._methods.levels import refuse_rates_on_truth
 from mecore._methods.recs.general import fit_general
-from mecore._methods.recs.single import fit_single, is_single
-from mecore._methods.recs.sizes import Options
+from mecore._methods.recs.single import fit_single
+from mecore._methods.recs.single_equation import is_single
+from mecore._methods.recs.sizes import MOST_BASIS, MOST_OUTER, Options
+from mecore._methods.recs.small_fits import plan_for
+from mecore._methods.whole import fit_whole
 from mecore._study import Study
 
-_LIMITS = {"n_basis": (2, 64), "n_outer": (3, 256), "n_inner": (4, 256)}
+_LIMITS = {"n_basis": (2, MOST_BASIS), "n_outer": (3, MOST_OUTER), "n_inner": (4, 256)}
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class RECS(Method):
     RECS(basis='hermite', n_basis=None, n_outer=None, n_inner=None, alpha=0.001)
     """
 
-    basis: Literal["auto", "hermite", "spline"] = "auto"
+    basis: Literal["auto", "local", "spline", "hermite"] = "auto"
     n_basis: int | None = None
     n_outer: int | None = None
     n_inner: int | None = None
@@ -56,8 +60,10 @@ class RECS(Method):
     _name = "recs"
 
     def __post_init__(self) -> None:
-        if self.basis not in ("auto", "hermite", "spline"):
-            raise ValueError(f"basis must be 'auto', 'hermite' or 'spline', not {self.basis!r}.")
+        if self.basis not in ("auto", "local", "spline", "hermite"):
+            raise ValueError(
+                f"basis must be 'auto', 'hermite' or 'spline', or 'local', not {self.basis!r}."
+            )
         for name, (least, most) in _LIMITS.items():
             value = getattr(self, name)
             if value is None:
@@ -81,4 +87,9 @@ class RECS(Method):
             return replace(CorrectedScore()._fit(study, workers, rng), method=self._name)
         study.warn_if_law_is_open()
         options = Options(self.basis, self.n_basis, self.n_outer, self.n_inner, self.alpha)
-        return (fit_single if is_single(study) else fit_general)(study, options, workers)
+        law = study.error_prone[0].spec.law if study.error_prone else None
+        if whole := fit_whole(study, self._name, partial(plan_for, options, study.units.size, law)):
+            return whole
+        if options.first_basis == "hermite" and is_single(study):
+            return fit_single(study, options, workers)
+        return fit_general(study, options, workers)

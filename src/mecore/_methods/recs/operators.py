@@ -22,6 +22,7 @@ from mecore._methods.recs.grids import (
 )
 from mecore._methods.recs.layouts import Interpolated, Layout, Shared, choose_layout, own_operators
 from mecore._methods.recs.sizes import Sizes
+from mecore._methods.recs.tails import Tails
 from mecore._study import Units
 from mecore._types import Column, Floats, Indices
 
@@ -162,10 +163,11 @@ def make_group(
     error_sd: Floats,
     sizes: Sizes,
     axes: Scaling | None = None,
+    tails: Sequence[Tails | None] = (None, None),
 ) -> Group:
     """``scaling`` has the mean and SD of the readings. It is also the default for ``axes``."""
     if sizes.basis == "spline":
-        grid = spline_grid(sizes, total, scaling, error_sd, axes or scaling)
+        grid = spline_grid(sizes, total, scaling, error_sd, axes or scaling, tails)
     else:
         grid = hermite_grid(sizes, scaling, axes or scaling)
     return Group(error, grid, _layout(error, grid, scaling), scaling)

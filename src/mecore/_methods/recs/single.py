@@ -1,7 +1,6 @@
-"""RECS through the fused kernel: a canonical family, and one covariate that enters as itself."""
+"""The published RECS for a canonical family and one covariate that enters as itself."""
 
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 
@@ -9,9 +8,7 @@ from mecore._inference.blocks import Workers
 from mecore._inference.equation import Equation
 from mecore._inference.moments import sum_over_readings
 from mecore._inference.solver import follow_root
-from mecore._kernels.arguments import Rules
 from mecore._measurement.joint import JointError
-from mecore._measurement.laws import FITTED_LAWS, NamedLaw, normal_rule
 from mecore._measurement.reliability import Spread, assess
 from mecore._measurement.report import describe
 from mecore._measurement.stage import fit_errors
@@ -25,42 +22,14 @@ from mecore._methods.recs.operators import make_group, sample_scaling
 from mecore._methods.recs.penalty import alpha_at, best_alpha, explaining_failure
 from mecore._methods.recs.single_equation import Problem
 from mecore._methods.recs.single_gcv import gcv_criterion
-from mecore._methods.recs.single_tables import POINTS, resampling
-from mecore._methods.recs.sizes import Options, Sizes, resolve_sizes
-from mecore._methods.whole import fit_whole
+from mecore._methods.recs.sizes import Options, resolve_sizes
 from mecore._study import Study
-from mecore.families import Binomial, Gaussian, Poisson
-
-
-def is_single(study: Study) -> bool:
-    canonical = study.family in (Gaussian(), Binomial(), Poisson())
-    alone = len(study.error_prone) == 1 and not study.misclassified
-    return canonical and alone and study.plain_columns is not None
-
-
-def whole_rules(sizes: Sizes, alpha: float | None, law: Any) -> Rules | None:
-    """For the kernel that does a whole fit, if it has this basis and law."""
-    if (
-        sizes.basis != "hermite"
-        or sizes.n_basis > 10
-        or not isinstance(law, str)
-        or law in FITTED_LAWS
-    ):
-        return None
-    inner = NamedLaw(law).rule(sizes.n_inner, False, 1)
-    return Rules(
-        sizes.n_basis, alpha or 0.0, *normal_rule(sizes.n_outer), *inner, POINTS, resampling()
-    )
 
 
 def fit_single(study: Study, options: Options, workers: Workers) -> Estimate:
     assert study.plain_columns is not None
     (column,), sample, units = study.plain_columns, study.error_prone[0].main, study.units
-    sizes = resolve_sizes(options, "spline" if options.wants_splines(units.size) else "hermite", 1)
-    if rules := whole_rules(sizes, options.alpha, study.error_prone[0].spec.law):
-        estimate = fit_whole(study, "recs", rules, sizes._asdict())
-        if estimate is not None:
-            return estimate
+    sizes = resolve_sizes(options, "hermite", 1)
     design = naive_design = standardise(study, workers, column)
     fitted = fit_errors(study)
     readings = fitted.error.readings()
@@ -82,10 +51,7 @@ def fit_single(study: Study, options: Options, workers: Workers) -> Estimate:
     total = partial(sum_over_readings, readings, units.weights, workers)
     group = make_group(fitted.error, total, scaling, noise, sizes, axes)
     problem = Problem(rows, group, workers)
-    if sizes.basis == "spline":
-        alpha = options.spline_penalty(units.size)
-    else:
-        alpha = options.alpha or best_alpha(gcv_criterion(problem, start))
+    alpha = options.alpha or best_alpha(gcv_criterion(problem, start))
 
     def under(error: JointError) -> Equation:
         its_rows = rows._replace(columns=(*rows.columns[:-1], error.readings()[0]))

@@ -1,19 +1,33 @@
 """The fused kernel's equation: a canonical family, and one covariate that enters as itself."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+
+import numpy as np
 
 from mecore import _kernels
 from mecore._inference.blocks import Block, Workers, block_size, blocks_of
 from mecore._inference.equation import BlockSums, Equation, Sums
 from mecore._kernels.arguments import Correction, Rows
+from mecore._methods.outcome.regression import Regression
+from mecore._methods.recs.grids import Scaling
 from mecore._methods.recs.operators import Group, OperatorSet
 from mecore._methods.recs.single_tables import Tabulator
-from mecore._types import Floats
+from mecore._study import Study
+from mecore._types import Floats, Indices
+from mecore.families import Binomial, Gaussian, Poisson
 
 # These keep a block near 10 ms, so that Ctrl-C is felt at once and work arrays stay small.
 _OWN_OPERATOR_NODES = 2**21
 _DIRECT_NODES = 2**24
+
+
+def is_single(study: Study) -> bool:
+    """Tell whether the fused kernel serves this study."""
+    canonical = study.family in (Gaussian(), Binomial(), Poisson())
+    alone = len(study.error_prone) == 1 and not study.misclassified
+    return canonical and alone and study.plain_columns is not None
 
 
 @dataclass(frozen=True)
@@ -46,6 +60,47 @@ class Problem:
     def _blocks_within(self, nodes: int) -> list[Block]:
         size = nodes // (len(self.group.grid.weights) * self.group.grid.n_inner)
         return blocks_of(len(self.rows.outcome), min(size, 2**14))
+
+
+@dataclass(frozen=True)
+class Reordered:
+    """The fused kernel's problem for a design whose error-prone column need not be the last."""
+
+    problem: Problem
+    order: Indices  # the design's column at each place of the kernel's
+
+    @classmethod
+    def of(cls, regression: Regression, group: Group, workers: Workers) -> "Reordered":
+        rows = regression.design.rows
+        order = np.argsort(regression.study.terms.on_truth, kind="stable")
+        columns = tuple(rows.columns[j] for j in order.tolist())
+        rows = rows._replace(columns=columns, centre=rows.centre[order], scale=rows.scale[order])
+        grid = group.grid.on_axes(Scaling(rows.centre[-1:], rows.scale[-1:]))
+        return cls(Problem(rows, replace(group, grid=grid), workers), order)
+
+    def equation(self, alpha: float) -> Equation:
+        return _InDesignOrder(self.problem.equation(alpha), self.order)
+
+
+@dataclass(frozen=True)
+class _InDesignOrder:
+    equation: Equation
+    order: Indices
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        return self.equation.blocks
+
+    def at(self, theta: Floats) -> BlockSums:
+        in_kernel_order, back = self.equation.at(theta[self.order]), np.argsort(self.order)
+
+        def block_sums(block: Block, out: Floats | None) -> Sums:
+            score, jacobian, squares = in_kernel_order(block, out)
+            if out is not None:
+                out[:] = out[back]
+            return Sums(score[back], jacobian[np.ix_(back, back)], squares)
+
+        return block_sums
 
 
 @dataclass(frozen=True)

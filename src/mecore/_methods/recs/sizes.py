@@ -1,10 +1,16 @@
 """The sizes of the basis and of the quadrature rules: defaults, and limits."""
 
-from math import comb
+from math import comb, log, sqrt
 from typing import NamedTuple
 
 MOST_VARIABLES = 5
-_SPLINES_FROM = 2000
+MOST_BASIS, MOST_OUTER = 64, 256
+# The gap between the local form's shifts, in error SDs, by their number.
+SHIFT_STEPS = {9: 0.87, 11: 0.73, 13: 0.65, 15: 0.58, 17: 0.53, 19: 0.5, 21: 0.47}
+_LOCAL_WAVES, _LOCAL_INNER = 80, 96
+_LEAST_LOCAL_PENALTY = 1e-9
+# One refinement divides the penalty by this much. It also doubles a spline basis.
+_LOCAL_REFINEMENT, _SPLINE_REFINEMENT = 30, 5
 # The spline's relative bias is 1.5 to 5 times the penalty, so 5 / n keeps it under the SE.
 _SPLINE_PENALTY = 5.0
 # The variances of several corrections multiply, so their penalty falls only as fast as the SE.
@@ -25,8 +31,23 @@ class Options(NamedTuple):
     n_inner: int | None
     alpha: float | None
 
-    def wants_splines(self, size: float) -> bool:
-        return self.basis == "spline" or (self.basis == "auto" and size >= _SPLINES_FROM)
+    @property
+    def is_open(self) -> bool:
+        """Whether the sizes and the penalty are all left to RECS."""
+        return not any(self[1:])
+
+    @property
+    def first_basis(self) -> str:
+        """The basis to try first. Sizes or a penalty, if given, are those of a spline."""
+        if self.basis != "auto":
+            return self.basis
+        if self.is_open:
+            return "local"
+        too_few_nodes = (self.n_outer or MOST_OUTER) <= (self.n_basis or _USUAL["spline"][1][0])
+        return "hermite" if too_few_nodes or (self.n_basis or 4) < 4 else "spline"
+
+    def local_penalty(self, size: float) -> float:
+        return self.alpha or max(1 / size, _LEAST_LOCAL_PENALTY)
 
     def spline_penalty(self, size: float, n_variables: int = 1) -> float:
         least = _SPLINE_PENALTY / size
@@ -38,6 +59,24 @@ class Sizes(NamedTuple):
     n_basis: int
     n_outer: int
     n_inner: int
+
+
+def local_sizes(options: Options, alpha: float) -> Sizes:
+    """By default, take enough shifts to resolve every wave that the penalty lets through."""
+    depth = max(-log(alpha), 0.0)
+    count = options.n_basis or 2 * round((3.4 + 0.06 * depth) * sqrt(depth) / 1.95)
+    n_basis = min(max(count | 1, min(SHIFT_STEPS)), max(SHIFT_STEPS))
+    n_outer = max(options.n_outer or _LOCAL_WAVES, 2 * n_basis)
+    return Sizes("local", n_basis, n_outer, options.n_inner or _LOCAL_INNER)
+
+
+def refined(sizes: Sizes, alpha: float, n_joint: int) -> Options:
+    """Return finer options. One operator corrects ``n_joint`` variables together."""
+    if sizes.basis == "local":
+        return Options("local", None, None, None, alpha / _LOCAL_REFINEMENT)
+    n_basis = min(2 * sizes.n_basis, MOST_BASIS, int(_MOST_FUNCTIONS ** (1 / n_joint)))
+    n_outer = min(sizes.n_outer * n_basis // sizes.n_basis, MOST_OUTER)
+    return Options("spline", n_basis, n_outer, sizes.n_inner, alpha / _SPLINE_REFINEMENT)
 
 
 def resolve_sizes(options: Options, basis: str, n_variables: int) -> Sizes:

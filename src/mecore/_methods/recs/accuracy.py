@@ -1,0 +1,111 @@
+"""RECS's check on itself: the bias that its approximation leaves, in standard errors.
+
+At a true value x the corrected score's mean misses the score by a residual r(x), which can be
+computed. The estimate's bias is about J^-1 sum_i r_i(X_i). Working values stand in for the unknown
+X_i: the readings, drawn towards their regression on the exact covariates until they vary as much
+as the true values do.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from mecore._exceptions import warn
+from mecore._inference.blocks import Block, blocks_of
+from mecore._inference.sandwich import Root
+from mecore._methods.correction import Correction, Part, Start
+from mecore._methods.outcome.equations import PlainEquation
+from mecore._methods.outcome.regression import Cloud
+from mecore._methods.outcome.terms import exact_columns
+from mecore._types import Floats
+
+# A bias of 0.3 standard errors costs a 95% interval one point of coverage, and 0.7 costs six.
+SMALL_BIAS, LARGE_BIAS = 0.3, 0.7
+_MOST_POINTS, _FEWEST_ROWS, _MOST_ROWS = 2**18, 128, 2048
+_SAMPLED_BLOCKS = 8
+_ROUNDING = 1e-7
+
+
+@runtime_checkable
+class Checkable(Protocol):
+    """A correction that can give its own residual."""
+
+    @property
+    def part(self) -> Part: ...
+
+    @property
+    def residual_size(self) -> int:
+        """About how many points a row's residual takes."""
+        ...
+
+    def residuals(self, theta: Floats, block: Block, truths: Floats) -> list[Cloud]:
+        """Return clouds that sum to r at ``truths``, which has the axes (variable, row)."""
+        ...
+
+
+def relative_bias(
+    start: Start, corrections: Sequence[Correction], root: Root, dispersion: float
+) -> Floats:
+    """Estimate each coefficient's bias, in units of its standard error."""
+    signal = np.clip([item.given_covariates for item in start.reliabilities], 0, 1)
+    assert start.spread.regression is not None
+    truths = partial(_working_truths, start.spread.regression, 1 - np.sqrt(signal))
+    residual = partial(_summed_residual, truths, root.theta, dispersion)
+    assert root.bread is not None
+    bias = root.bread @ sum(start.over_rows(item, residual) for item in corrections)
+    design = start.design
+    if bias @ design.metric @ bias < _ROUNDING**2:  # a perfect fit has no standard error either
+        return np.zeros_like(bias)
+    variances = (design.to_user @ root.covariance @ design.to_user.T).diagonal()
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(design.to_user @ bias / np.sqrt(variances), nan=np.inf)
+
+
+def is_accurate(bias: Floats | None) -> bool:
+    """Tell whether no refinement is called for. The polynomials have no estimate of their bias."""
+    return bias is None or bool(np.abs(bias).max() <= SMALL_BIAS)
+
+
+def warn_if_biased(names: Sequence[str], bias: Floats, remedy: str) -> None:
+    worst = int(np.abs(bias).argmax())
+    if abs(bias[worst]) > LARGE_BIAS:
+        warn(
+            f"RECS could not follow the score closely enough: it leaves a bias of about "
+            f"{abs(bias[worst]):.2g} standard errors in {names[worst]!r}, so the interval may "
+            f"miss. {remedy}"
+        )
+
+
+def _working_truths(regression: Floats, shrinkage: Floats, part: Part, block: Block) -> Floats:
+    readings = np.array([column[block.rows] for column in part.readings], np.float64)
+    exact = [column[block.rows] for column in exact_columns(part.regression.study)]
+    expected = regression.T @ np.array([np.ones(readings.shape[1]), *exact], np.float64)
+    return readings - shrinkage[:, None] * (readings - expected)
+
+
+@np.errstate(all="ignore")
+def _summed_residual(
+    truths: Callable[[Part, Block], Floats], theta: Floats, dispersion: float, correction: Checkable
+) -> Floats:
+    """Sum the residual over the rows, or over a sample of them and scale it up."""
+    part = correction.part
+    regression, n_rows = part.regression.with_dispersion(dispersion), len(part.readings[0])
+    plain, total = PlainEquation(regression.design).at(theta), np.zeros(len(theta))
+    blocks = _sample(n_rows, correction.residual_size)
+    for block in blocks:
+        uncorrected = plain(block, None).score
+        for cloud in correction.residuals(theta, block, truths(part, block)):
+            total += regression.cloud_sums(theta, block, cloud, None).score - uncorrected
+    return total * (n_rows / sum(stop - start for start, stop in blocks))
+
+
+def _sample(n_rows: int, n_points: int) -> list[Block]:
+    """Return blocks that are spread over the table, which may be sorted."""
+    wanted = min(max(_MOST_POINTS // n_points, _FEWEST_ROWS), _MOST_ROWS)
+    if n_rows <= wanted:
+        return blocks_of(n_rows, wanted)
+    size = wanted // _SAMPLED_BLOCKS
+    starts = (np.arange(_SAMPLED_BLOCKS) + 0.5) * n_rows / _SAMPLED_BLOCKS - size / 2
+    return [Block(start, start + size) for start in starts.astype(np.intp).tolist()]

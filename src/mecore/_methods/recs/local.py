@@ -1,0 +1,210 @@
+"""The local form of RECS: each row's basis is its own score, shifted about its reading.
+
+If the error's law is the same at every true value, the corrected score is sum_k h_k u(W + sd t_k),
+with one set of weights for all rows. Nothing is placed by the sample, so the form is indifferent
+to the range of the readings, to their skewness and to gaps between them.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, reduce
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from mecore import _kernels
+from mecore._inference.blocks import Block, block_size, blocks_of
+from mecore._inference.equation import BlockSums, Equation, Sums
+from mecore._kernels.arguments import Filter, Shifted
+from mecore._measurement.densities import is_normal
+from mecore._measurement.joint import JointError, mixing_matrix
+from mecore._methods.correction import Part
+from mecore._methods.outcome.regression import (
+    Cloud,
+    CloudEquation,
+    Points,
+    Regression,
+    cloud_blocks,
+)
+from mecore._methods.recs.filters import (
+    ErrorShape,
+    correcting_filter,
+    round_trip,
+    shifts_of,
+    without_identity,
+)
+from mecore._methods.recs.forms import has_linear_predictor
+from mecore._methods.recs.grids import tensor
+from mecore._methods.recs.penalty import alpha_at
+from mecore._methods.recs.rounding import Rounding
+from mecore._methods.recs.sizes import Sizes
+from mecore._types import Column, Floats
+
+_MOST_IN_PRODUCT = 2
+_MOST_KEPT_VALUES = 2**22
+_Kept = TypeVar("_Kept")
+
+
+def local_obstacle(part: Part) -> str | None:
+    """Return the end of the sentence "The local basis cannot serve ...", or None if it can."""
+    if part.error.varies_with_truth:
+        return "an error variance that depends on a true value"
+    if not part.regression.domain.is_everything:
+        # The shifts would amplify a kink, or the bend at the edge of a term's domain.
+        return "terms that are not polynomials"
+    if len(part.readings) > _MOST_IN_PRODUCT and not _acts_on_predictor(part):
+        return f"more than {_MOST_IN_PRODUCT} variables with nonlinear terms or errors not normal"
+    return None
+
+
+def _acts_on_predictor(part: Part) -> bool:
+    """Tell whether all errors add up to one in the linear predictor, of one law in every row."""
+    if not has_linear_predictor(part):
+        return False
+    models = part.error.models
+    if all(is_normal(model.law) for model in models):
+        return True
+    return len(models) == 1 and models[0].sample.counts is None
+
+
+@dataclass(frozen=True)
+class Local:
+    """The local correction of one part."""
+
+    part: Part
+    sizes: Sizes
+    alpha: float
+    rounding: tuple[Rounding, ...]  # for each variable
+    _kept: dict[Block, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def equation(self, progress: float, dispersion: float) -> Equation:
+        regression = self.part.regression.with_dispersion(dispersion)
+        alpha, n_variables = alpha_at(self.alpha, progress), len(self.part.readings)
+        if self._shifts_predictor:
+            mixing = self._keeping(self._mixing_columns, n_variables**2)
+            return _ShiftedEquation(regression, self._filter(0, 1, alpha), mixing)
+        n_points = self.sizes.n_basis**n_variables
+        points = self._keeping(self._points, n_points * n_variables)
+
+        @cache
+        def product(counts: tuple[int, ...]) -> Floats:
+            each = [self._filter(j, count, alpha).weights for j, count in enumerate(counts)]
+            return without_identity(Filter(0, reduce(np.multiply.outer, each).ravel()))
+
+        def cloud(block: Block) -> Cloud:
+            weights = self._by_counts(block, product)
+            return Cloud(points(block), np.arange(len(weights)), weights)
+
+        blocks = cloud_blocks(regression.study.units.n_rows, n_points)
+        return CloudEquation(regression, cloud, blocks)
+
+    def moved(self, part: Part, whole: JointError) -> Self:
+        return self.on(part)
+
+    def on(self, part: Part) -> Self:
+        return replace(self, part=part)
+
+    @property
+    def residual_size(self) -> int:
+        return 5 * self.sizes.n_basis
+
+    def residuals(self, theta: Floats, block: Block, truths: Floats) -> list[Cloud]:
+        """Return clouds that sum to the corrected score's mean at ``truths``, minus the score."""
+        mixing, clouds = self._mixing(block), []
+        if len(truths) > 1 and self._shifts_predictor:
+            slopes = self.part.regression.predictors(theta, block).slopes
+            loads = (mixing * slopes[:, None]).sum(axis=0)
+            spread = np.linalg.norm(loads, axis=0)
+            mixing = (mixing * loads).sum(axis=1, keepdims=True) / np.where(spread, spread, 1)
+        counts = self._counts(block)
+        for j in range(mixing.shape[1]):
+            for count in np.unique(counts[:, j]).tolist():
+                trip = round_trip(self._shape(j, count), self.sizes, self.alpha)
+                values = truths[:, :, None] + mixing[:, j, :, None] * trip.nodes
+                weights = np.outer(counts[:, j] == count, without_identity(trip))
+                clouds.append(Cloud(Points(values), np.arange(len(weights)), weights))
+        return clouds
+
+    @property
+    def _shifts_predictor(self) -> bool:
+        """Whether one filter serves all variables. A coarse one of two needs its own."""
+        needs_own = len(self.rounding) == _MOST_IN_PRODUCT and any(
+            item.step for item in self.rounding
+        )
+        return _acts_on_predictor(self.part) and not needs_own
+
+    def _shape(self, variable: int, count: int) -> ErrorShape:
+        rounding = self.rounding[variable].in_sds if len(self.rounding) <= _MOST_IN_PRODUCT else 0.0
+        return ErrorShape(self.part.error.models[variable].law, count, rounding)
+
+    def _filter(self, variable: int, count: int, alpha: float) -> Filter:
+        return correcting_filter(self._shape(variable, count), self.sizes, alpha)
+
+    def _counts(self, block: Block) -> np.ndarray:
+        """Return each row's counts of readings, or 1 where the count leaves the law's shape."""
+        error = self.part.error
+        counts = error.counts(np.arange(*block))
+        shaped = np.isfinite(counts) & [not is_normal(model.law) for model in error.models]
+        return np.where(shaped, counts, 1).astype(np.intp)
+
+    def _by_counts(self, block: Block, weights: Callable[[tuple[int, ...]], Floats]) -> Floats:
+        counts = self._counts(block)
+        if (counts == counts[0]).all():
+            return np.tile(weights(tuple(counts[0].tolist())), (len(counts), 1))
+        kinds, kind = np.unique(counts, axis=0, return_inverse=True)
+        return np.array([weights(tuple(row)) for row in kinds.tolist()])[kind.ravel()]
+
+    def _mixing(self, block: Block) -> Floats:
+        """Return L, where the errors are L times independent ones. Rows are the last axis."""
+        error = self.part.error
+        rows = np.arange(*block) if error.patterns() else np.zeros(1, np.intp)
+        root = np.eye(len(error.models))[None]
+        if error.correlated:
+            root = mixing_matrix(error.correlation(rows))
+        mixing = error.sd(rows).T[:, None] * root.transpose(1, 2, 0)
+        return np.broadcast_to(mixing, (*mixing.shape[:2], block.stop - block.start))
+
+    def _mixing_columns(self, block: Block) -> tuple[Column, ...]:
+        return tuple(column for row in self._mixing(block) for column in row)
+
+    def _points(self, block: Block) -> Points:
+        shifts = tensor([shifts_of(self.sizes)] * len(self.part.readings))
+        values = self._mixing(block).transpose(0, 2, 1) @ shifts.T
+        values += np.array([column[block.rows, None] for column in self.part.readings])
+        return Points(values)
+
+    def _keeping(self, make: Callable[[Block], _Kept], per_row: int) -> Callable[[Block], _Kept]:
+        """Remember each block's result from pass to pass, unless that takes much memory."""
+        if per_row * len(self.part.readings[0]) > _MOST_KEPT_VALUES:
+            return make
+
+        def kept(block: Block) -> _Kept:
+            if block not in self._kept:
+                self._kept[block] = make(block)
+            return self._kept[block]
+
+        return kept
+
+
+@dataclass(frozen=True)
+class _ShiftedEquation:
+    """The corrected score of a linear predictor, which the kernel shifts as a whole."""
+
+    regression: Regression
+    shifts: Filter
+    mixing: Callable[[Block], tuple[Column, ...]]
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        rows = self.regression.design.rows
+        return blocks_of(len(rows.outcome), block_size(len(rows.columns)))
+
+    def at(self, theta: Floats) -> BlockSums:
+        rows, features = self.regression.design.rows, self.regression.features
+        assert features is not None
+
+        def block_sums(block: Block, out: Floats | None) -> Sums:
+            added = Shifted(self.shifts, self.mixing(block), features.index, features.multipliers)
+            return Sums(*_kernels.glm.sums(rows, theta, added, *block, out))
+
+        return block_sums

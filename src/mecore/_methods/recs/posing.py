@@ -1,0 +1,135 @@
+"""Choose the basis, the form and the penalty of RECS for a study."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mecore._exceptions import warn
+from mecore._inference.blocks import Workers
+from mecore._methods.correction import Correction, Part, Start
+from mecore._methods.recs.clouds import STEPS
+from mecore._methods.recs.forms import Joint, Sequential, has_linear_predictor
+from mecore._methods.recs.grids import Scaling
+from mecore._methods.recs.local import Local, local_obstacle
+from mecore._methods.recs.operators import Group, make_group, sample_scaling
+from mecore._methods.recs.penalty import best_alpha
+from mecore._methods.recs.rounding import roundings
+from mecore._methods.recs.sizes import Options, Sizes, local_sizes, resolve_sizes
+from mecore._methods.recs.tails import tails_of
+from mecore._types import Column, Floats
+
+_NOTABLE_SKEWNESS = 0.25
+
+
+class Posed(NamedTuple):
+    """A correction for each part. One operator corrects ``n_joint`` variables together."""
+
+    sizes: Sizes
+    alpha: float
+    corrections: list[Correction]
+    n_joint: int = 1
+
+
+def pose(start: Start, parts: list[Part], options: Options, workers: Workers) -> Posed:
+    """Take the first of the local, spline and Hermite bases that the options and errors allow."""
+    basis = options.first_basis
+    if basis == "local":
+        if (reason := local_obstacle(parts[0])) is None:
+            alpha = options.local_penalty(start.study.units.size)
+            sizes = local_sizes(options, alpha)
+            rounding = roundings(start, workers)
+            return Posed(sizes, alpha, [Local(part, sizes, alpha, rounding) for part in parts])
+        if options.basis == "local":
+            raise ValueError(f"The local basis cannot serve {reason}. Use basis='auto'.")
+    if basis != "hermite" and (posed := _with_splines(start, parts, options, workers)):
+        return posed
+    if options.basis == "spline":
+        raise ValueError(
+            f"The spline basis cannot serve the errors in {list(start.fitted.error.names)}. It "
+            "needs independent errors (with linear terms, past three variables), or two variables "
+            "whose error variances differ between rows through one number at most. Use "
+            "basis='auto'."
+        )
+    return _with_polynomials(start, parts, options, workers)
+
+
+def _with_splines(
+    start: Start, parts: list[Part], options: Options, workers: Workers
+) -> Posed | None:
+    count = len(start.readings)
+    alpha = options.spline_penalty(start.study.units.size, count)
+    separable = count in STEPS or has_linear_predictor(parts[0])
+    if count > 1 and start.fitted.error.independent and separable:
+        sizes = resolve_sizes(options, "spline", 1)
+        each = [make_groups(start, parts, [j], sizes, workers) for j in range(count)]
+        pairs = zip(parts, zip(*each, strict=True), strict=True)
+        return Posed(sizes, alpha, [Sequential(*pair, alpha, workers) for pair in pairs])
+    if count > 2:
+        return None
+    sizes = resolve_sizes(options, "spline", count)
+    forms = _joint_forms(start, parts, sizes, alpha, workers)
+    if count == 2 and any(form.group.layout is None for form in forms):
+        return None
+    return Posed(sizes, alpha, list(forms), count)
+
+
+def _with_polynomials(start: Start, parts: list[Part], options: Options, workers: Workers) -> Posed:
+    sizes = resolve_sizes(options, "hermite", len(start.readings))
+    forms = _joint_forms(start, parts, sizes, 1.0, workers)
+    # Polynomials are global, so they are drawn off by the bend at the edge of a domain.
+    if not start.domain.is_everything:
+        warn(
+            "The polynomial basis follows terms that are not polynomials poorly, and may leave "
+            "most of the bias. Use the spline basis if the errors allow it."
+        )
+    elif options.first_basis != "hermite":
+        _warn_if_skewed(start)
+    alpha = options.alpha or best_alpha(
+        start.over_rows(forms[0], partial(Joint.gcv_criterion, theta=start.theta))
+    )
+    corrections: list[Correction] = [replace(form, alpha=alpha) for form in forms]
+    return Posed(sizes, alpha, corrections, len(start.readings))
+
+
+def _joint_forms(
+    start: Start, parts: list[Part], sizes: Sizes, alpha: float, workers: Workers
+) -> list[Joint]:
+    groups = make_groups(start, parts, list(range(len(start.readings))), sizes, workers)
+    return [Joint(*pair, alpha, workers) for pair in zip(parts, groups, strict=True)]
+
+
+def make_groups(
+    start: Start, parts: list[Part], variables: list[int], sizes: Sizes, workers: Workers
+) -> list[Group]:
+    """For each part, these variables' group. All have the same grid."""
+    units, spread = start.study.units, start.spread
+    scaling = sample_scaling(spread.mean, spread.covariance.diagonal(), units.size)
+    scaling = Scaling(scaling.centre[variables], scaling.scale[variables])
+    errors = [part.error if len(variables) > 1 else part.error.only(variables[0]) for part in parts]
+    total = partial(start.over_readings, variables, workers)
+    tails = [tails_of(start, j) if sizes.basis == "spline" else None for j in variables]
+    first = make_group(errors[0], total, scaling, start.error_sd[variables], sizes, tails=tails)
+    return [first, *map(first.with_error, errors[1:])]
+
+
+def _warn_if_skewed(start: Start) -> None:
+    spread, count = start.spread, len(start.readings)
+
+    def cubes(columns: Sequence[Column], weights: Column | None) -> Floats:
+        pairs = zip(columns, spread.mean, strict=True)
+        return np.array(
+            [((x - mean) ** 3 * (1 if weights is None else weights)).sum() for x, mean in pairs]
+        )
+
+    thirds = start.over_readings(range(count), Workers(), cubes) / start.study.units.size
+    for j, (name, third) in enumerate(zip(start.fitted.error.names, thirds, strict=True)):
+        notable = max(_NOTABLE_SKEWNESS, 3 * (6 / start.study.units.size) ** 0.5)
+        if abs(skewness := third / spread.covariance[j, j] ** 1.5) > notable:
+            warn(
+                f"These errors need the polynomial basis, and {name!r} has skewness "
+                f"{skewness:.2f}. Expect a bias of a few percent that does not shrink with the "
+                "sample. A transform of the measurements that removes the skewness avoids it."
+            )

@@ -1,0 +1,103 @@
+"""Detect readings that lie on a coarse grid, such as a five-point scale or heavy rounding."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mecore._exceptions import warn
+from mecore._inference.blocks import Workers
+from mecore._inference.moments import OfReadings
+from mecore._methods.correction import Start
+from mecore._methods.outcome.terms import columns_at
+from mecore._types import Column, Floats, Mask
+
+_SAMPLE, _DISTINCT_FRACTION = 64, 0.9
+_BINS_PER_SD, _REACH = 20, 200  # the histogram reaches this many error SDs from the mean
+_POPULAR = 0.2  # of the commonest value's count; rarer values may be imputed or mistyped
+_FINEST = 0.7  # in error SDs; a finer grid does no harm
+# Past both of these, a logistic slope is off by about 3% and more: the gap in error SDs, and the
+# change in the linear predictor across it.
+COARSE, STEEP_RISE = 1.5, 1.45
+
+
+class Rounding(NamedTuple):
+    """The gap between a variable's readings, in error SDs and in its own units; zero if narrow."""
+
+    in_sds: float = 0.0
+    step: float = 0.0
+
+
+def have_ties(readings: Column) -> Mask:
+    """Tell from a sample whether many readings are equal. Rows of data are the last axis."""
+    sample = np.sort(readings[..., :: readings.shape[-1] // _SAMPLE + 1])
+    distinct = (sample[..., 1:] != sample[..., :-1]).sum(axis=-1) + 1
+    return distinct <= _DISTINCT_FRACTION * sample.shape[-1]
+
+
+def find_rounding(total: Callable[[OfReadings], Floats], mean: float, error_sd: float) -> Rounding:
+    """Find the usual gap between the common readings.
+
+    ``total`` sums a function over all rows of one variable's readings.
+    """
+    if not error_sd > 0:
+        return Rounding()
+    counts = total(partial(_histogram, mean, error_sd))[1:-1]
+    gaps = np.diff(np.flatnonzero(counts > _POPULAR * counts.max()))
+    if len(gaps) == 0:
+        gaps = np.diff(np.flatnonzero(counts))
+    step = round(float(np.median(gaps)) / _BINS_PER_SD, 1) if len(gaps) else 0.0
+    return Rounding(step, step * error_sd) if step >= _FINEST else Rounding()
+
+
+def roundings(start: Start, workers: Workers) -> tuple[Rounding, ...]:
+    """Return the rounding of each error-prone variable."""
+    return tuple(
+        find_rounding(
+            partial(start.over_readings, [j], workers), start.spread.mean[j], start.error_sd[j]
+        )
+        if have_ties(readings)
+        else Rounding()
+        for j, readings in enumerate(start.readings)
+    )
+
+
+def warn_if_too_coarse(start: Start, workers: Workers) -> None:
+    """Warn if the predictor changes so much between two readings that no correction can follow."""
+    study, design = start.study, start.design
+    for j, (in_sds, step) in enumerate(() if design.user else roundings(start, workers)):
+        if in_sds < COARSE:
+            continue
+        rows = np.arange(0, study.units.n_rows, study.units.n_rows // 1000 + 1)
+        truths = [column[rows].astype(np.float64) for column in start.readings]
+        sides = []
+        for shift in (-step / 2, step / 2):
+            moved = [start.domain.inside(k, x + shift * (k == j)) for k, x in enumerate(truths)]
+            sides.append(design.params(start.theta) @ columns_at(study, rows, moved))
+        # The uncorrected slope is too flat by about the reliability.
+        signal = max(start.reliabilities[j].given_covariates, 0.05)
+        rise = np.abs(sides[1] - sides[0]).mean() * np.sqrt(design.metric[0, 0]) / signal
+        if rise > STEEP_RISE:
+            warn(
+                f"The readings of {study.error_prone[j].name!r} are coarse: their distinct values "
+                f"lie {step:.2g} apart, which is {in_sds:g} error SDs. With so steep an effect "
+                "RECS may be far off. Use method='calibration' or 'likelihood', or Misclassified "
+                "if the readings are categories."
+            )
+
+
+def rounding_of(readings: Column, error_sd: float) -> Rounding:
+    """Do `find_rounding` for unweighted readings that are all at hand."""
+    if not have_ties(readings):
+        return Rounding()
+    return find_rounding(lambda sum_of: sum_of([readings], None), float(readings.mean()), error_sd)
+
+
+def _histogram(
+    mean: float, error_sd: float, columns: Sequence[Column], weights: Column | None
+) -> Floats:
+    """Count the readings in narrow bins. The first and last bins take all that lie beyond."""
+    half = _BINS_PER_SD * _REACH
+    place = np.clip((columns[0].astype(np.float64) - mean) * (_BINS_PER_SD / error_sd), -half, half)
+    return np.bincount(np.rint(place).astype(np.intp) + half, weights, 2 * half + 1).astype(float)

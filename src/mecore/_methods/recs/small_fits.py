@@ -1,0 +1,54 @@
+"""Which RECS fits the kernel can do whole, and what it needs to know for them."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mecore._kernels.arguments import LocalRules, Rules
+from mecore._measurement.laws import FITTED_LAWS, NamedLaw, normal_rule
+from mecore._methods.recs.accuracy import SMALL_BIAS
+from mecore._methods.recs.filters import ErrorShape, correcting_filter, round_trip
+from mecore._methods.recs.rounding import COARSE, STEEP_RISE, rounding_of
+from mecore._methods.recs.single_tables import POINTS, resampling
+from mecore._methods.recs.sizes import Options, local_sizes, resolve_sizes
+from mecore._methods.whole import Plan
+from mecore._types import Column
+
+_MOST_POLYNOMIALS = 10
+
+
+def plan_for(
+    options: Options, size: float, law: Any, readings: Column, error_sd: float
+) -> Plan | None:
+    """Return the kernel's plan for these readings, or None if it lacks the basis or the law."""
+    return plan_for_rounding(options, size, law, rounding_of(readings, error_sd).in_sds)
+
+
+def plan_for_rounding(options: Options, size: float, law: Any, rounding: float) -> Plan | None:
+    """Return the plan for any readings that lie ``rounding`` error SDs apart."""
+    if not isinstance(law, str) or law in FITTED_LAWS:
+        return None
+    return _plan(options, size, law, rounding)
+
+
+@lru_cache(maxsize=256)
+def _plan(options: Options, size: float, law: str, rounding: float) -> Plan | None:
+    basis = options.first_basis
+    if basis == "local":
+        alpha = options.local_penalty(size)
+        shared = (
+            ErrorShape(NamedLaw(law), 1, rounding),
+            (sizes := local_sizes(options, alpha)),
+            alpha,
+        )
+        rules = LocalRules(alpha, correcting_filter(*shared), round_trip(*shared))
+        # Near the limit, the general path decides whether the readings are too coarse.
+        steepest = 0.8 * STEEP_RISE / rounding if rounding >= COARSE else np.inf
+        return Plan(rules, sizes._asdict(), SMALL_BIAS, steepest)
+    if basis != "hermite" or (options.n_basis or 0) > _MOST_POLYNOMIALS:
+        return None
+    sizes = resolve_sizes(options, basis, 1)
+    nodes = *normal_rule(sizes.n_outer), *NamedLaw(law).rule(sizes.n_inner, False, 1)
+    polynomials = Rules(sizes.n_basis, options.alpha or 0.0, *nodes, POINTS, resampling())
+    return Plan(polynomials, sizes._asdict())

@@ -1,0 +1,88 @@
+"""Keep RECS out of tails that hold no true values.
+
+The extreme readings owe much to their error, most of all where its SD grows with the value. If the
+score grows exponentially, its size at and beyond them swamps the ridge fit. A score need only be
+right where true values lie, so it is bent flat over the last error SD of the readings' range.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from mecore._kernels import arguments
+from mecore._measurement.joint import JointError
+from mecore._methods.correction import Start, columns_of
+from mecore._methods.outcome.terms import Domain
+from mecore._methods.recs.sizes import Options
+from mecore._study import Units
+from mecore._types import Floats
+
+_EXPONENTIAL = (arguments.POISSON, arguments.GAMMA, arguments.INVERSE_GAUSSIAN, arguments.CLOGLOG)
+_PROBES = np.linspace(0, 1, 9)  # from the mean reading to an extreme one
+_Start = TypeVar("_Start", bound=Start)
+
+
+class Tails(NamedTuple):
+    """The error SD at one variable's lowest and highest true values, and any limits on those."""
+
+    error_sd: Floats
+    true_range: Floats | None
+
+
+def tails_of(start: Start, variable: int) -> Tails | None:
+    """Describe a variable's tails, or return None if its average error describes them."""
+    model = start.fitted.error.models[variable]
+    bends = start.design.rows.family in _EXPONENTIAL and (
+        model.varies_with_truth or not model.law.has_generating_function
+    )
+    if not (bends or model.varies_with_truth):
+        return None
+    mean, ends = start.spread.mean[variable], start.reading_range(variable)
+    distance = np.abs(ends - mean)[:, None] * _PROBES
+    nodes = mean + np.array([[-1], [1]]) * distance
+    totals = start.over_errors(partial(_variances, start.spread.mean, variable, nodes.ravel()))
+    sd = np.sqrt(totals[:-1] / totals[-1]).reshape(2, -1)
+    # Each side's extreme true value is taken to lie one of its own error SDs inside the reading.
+    reach = np.maximum.accumulate(distance + sd, axis=1)
+    inner = [np.interp(d[-1], r, d) for d, r in zip(distance, reach, strict=True)]
+    inner = np.maximum(inner, distance[:, -1] / 2)
+    at_ends = np.array([np.interp(*each) for each in zip(inner, distance, sd, strict=True)])
+    return Tails(at_ends, mean + inner * [-1, 1] if bends else None)
+
+
+def with_bent_tails(start: _Start, options: Options) -> _Start:
+    """Bend the score in the tails of each variable that needs it. Polynomials cannot follow."""
+    error = start.fitted.error
+    if options.first_basis == "hermite" or (len(error.models) > 2 and not error.independent):
+        return start
+    limits = list(start.domain.limits)
+    for j in range(len(limits)):
+        if (tails := tails_of(start, j)) is not None and tails.true_range is not None:
+            low, high = start.reading_range(j).tolist()
+            limits[j] = low, high, tails.true_range[0] - low, high - tails.true_range[1]
+    if tuple(limits) == start.domain.limits:
+        return start
+    domain = Domain(tuple(limits))
+    columns = columns_of(start.study, [domain.inside(*item) for item in enumerate(start.readings)])
+    return replace(start, domain=domain, design=start.design.with_rows(columns=columns))
+
+
+def _variances(
+    means: Floats, variable: int, nodes: Floats, error: JointError, units: Units
+) -> Floats:
+    """Sum the error variance at each node over the rows, and then the weights."""
+    truths = {
+        name: np.full(len(nodes), mean) for name, mean in zip(error.names, means, strict=True)
+    }
+    truths[error.names[variable]] = nodes
+    model, weights = error.models[variable], units.every_weight
+    by_row = weights / (1 if model.counts is None else model.counts) / model.slope**2
+    if model.separable:
+        total = by_row @ model.row_variance(slice(None)) + by_row.sum() * model.truth_variance(
+            truths
+        )
+    else:
+        total = by_row @ model.variance_on_nodes(np.arange(units.n_rows), truths)
+    return np.append(np.maximum(total, 0), weights.sum())
