@@ -28,10 +28,44 @@ class Units:
     cluster: Indices | None = None
     n_clusters: int = 0
     keeps_rows: bool = False  # whether a sandwich is to return each row's influence
+    # With sampling weights, the people in each row, if not one. Its weight is the sum of theirs.
+    copies: Floats | None = None
 
     @cached_property
     def every_weight(self) -> Floats:
         return np.ones(self.n_rows) if self.weights is None else self.weights.astype(np.float64)
+
+    @property
+    def people(self) -> Column | None:
+        """How many each row stands for; None if one."""
+        return self.weights if self.frequency else self.copies
+
+    def squared_weights(self, rows: slice = slice(None)) -> Column | None:
+        """Each row's sum of its people's squared weights: its factor in a variance."""
+        if self.weights is None:
+            return None
+        weights = self.weights[rows]
+        if self.frequency:
+            return weights
+        return weights * (weights if self.copies is None else weights / self.copies[rows])
+
+
+@dataclass(frozen=True)
+class Groups:
+    """How rows of binomial counts became the study's binary rows, of which each gives up to two."""
+
+    n_rows: int  # of counts
+    origins: Indices  # for each binary row, its row of counts; they never decrease
+    sizes: Floats  # for each binary row, its number of successes or of failures
+
+    @property
+    def first_rows(self) -> Indices:
+        """The first binary row of each row of counts that has any."""
+        return np.flatnonzero(np.diff(self.origins, prepend=-1))
+
+    def totals(self, values: Column) -> Floats:
+        """From a value for each binary row to its sum over the people of each row of counts."""
+        return np.bincount(self.origins, values * self.sizes, self.n_rows).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -205,6 +239,7 @@ class Study:
     needs_covariance: bool = True  # a bootstrap's refit does not
     misclassified: tuple[Categorical, ...] = ()
     naive_columns: tuple[Column, ...] = ()  # at the arithmetic means, if ``columns`` are not
+    groups: Groups | None = None  # if the outcome was given as counts; ``kept`` is of those rows
 
     def require_errors(self) -> None:
         if not self.error_prone and not self.misclassified:
@@ -241,6 +276,9 @@ class Study:
     @property
     def used_rows(self) -> Indices:
         """Their places in the data."""
+        if self.groups is not None:
+            origins = self.groups.origins
+            return origins if self.kept is None else np.flatnonzero(self.kept)[origins]
         return np.arange(self.units.n_rows) if self.kept is None else np.flatnonzero(self.kept)
 
     @property

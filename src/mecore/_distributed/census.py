@@ -31,8 +31,10 @@ def take_census(
     counts = sum((item.counts for item in found), Counter[object]())
     if counts["dropped"] and missing == "raise":
         raise ValueError(f"Values are missing in {counts['dropped']:,} rows, and missing='raise'.")
-    if not counts["rows"]:
-        raise ValueError("No row of data can be used: values are missing, or the weights are zero.")
+    if not any(len(item.examples) for item in found):
+        raise ValueError(
+            "No row of data can be used: values are missing, or the weights or counts are zero."
+        )
     if counts["dropped"]:
         total = counts["dropped"] + counts["rows"]
         warn(
@@ -49,7 +51,7 @@ def _of_partition(
     columns: Columns, factors: Collection[str], cluster: str | None, rows: Rows
 ) -> Census:
     size = len(rows.kept)
-    counts: Counter[object] = Counter({"rows": size, "dropped": rows.n_dropped})
+    counts: Counter[object] = Counter({"rows": size + rows.n_empty, "dropped": rows.n_dropped})
     if not size:
         return Census(rows.frame[:0], counts)
     if columns.weights is not None:
@@ -57,6 +59,8 @@ def _of_partition(
         counts.update(
             {"weight": weights.sum(dtype=np.float64), "fractional": np.count_nonzero(weights % 1)}
         )
+    if columns.counts is not None:
+        counts.update(columns.counts.tally(rows.values, size))
     chosen = [np.linspace(0, size - 1, min(size, _ORDINARY_ROWS)).astype(np.intp)]
     for name, values in rows.values.items():
         if not isinstance(values, Levels) and not np.isnan(values).all():

@@ -70,7 +70,7 @@ class Remote:
                     gradient[:, j] = (above - below) / (2 * step[j])
             if cluster is None:
                 return sums, gradient, covariance_of(stacked, study.units)
-            labels = rows.frame[cluster].to_numpy()[rows.kept]
+            labels = rows.frame[cluster].to_numpy()[rows.kept[study.used_rows]]
             return (
                 sums,
                 gradient,

@@ -21,6 +21,7 @@ from mecore._frontends.assembly import Request, assemble
 from mecore._frontends.entries import check_errors, split_entries
 from mecore._frontends.formula import FormulaModel
 from mecore._frontends.formula_terms import transform_states
+from mecore._frontends.overdispersion import warn_if_overdispersed
 from mecore._frontends.prediction import NewRows
 from mecore._inference.blocks import Workers
 from mecore._inference.sandwich import Root
@@ -47,7 +48,7 @@ from mecore._methods.substitution import Calibration
 from mecore._methods.substitution.calibration import refuse_differential
 from mecore._results.record import StudyRecord
 from mecore._results.result import Result
-from mecore._study import Study
+from mecore._study import Study, Units
 from mecore._types import Floats
 from mecore.families import _UserFamily
 
@@ -82,7 +83,7 @@ def fit_partitions(
         n_dropped=counts["dropped"],
         n_clusters=n_clusters,
     )
-    if request.weights is not None:
+    if request.weights is not None or template.grouped:
         record = replace(record, weighting="frequency" if study.units.frequency else "sampling")
     terms = template.model.covariates
     new_rows = NewRows(
@@ -127,17 +128,29 @@ def _template(
         else request.validation
     )
     plain = replace(request, weights=None, cluster=None, validation=validation, has_all_rows=False)
-    frequency = request.weight_type == "frequency" or (
-        request.weight_type == "auto" and not counts["fractional"]
+    weights, people, total = request.weights, counts["rows"], counts["weight"]
+    if counts["proportions"]:
+        plain = replace(plain, weights=weights, weight_type="frequency")
+        weights, people = None, total
+    elif counts["trials"]:
+        people, total = counts["trials"], counts["weighted trials"]
+    frequency = (
+        weights is None
+        or request.weight_type == "frequency"
+        or (request.weight_type == "auto" and not counts["fractional"])
     )
-    size = counts["weight"] if request.weights is not None and frequency else counts["rows"]
+    size = float(total if weights is not None and frequency else people)
+    grouped = bool(counts["proportions"] or counts["trials"])
 
     def build(states: Mapping[str, Any]) -> Template:
         model = FormulaModel(formula, examples, specs, scope)
         model.covariates = replace(model.covariates, states=states)
         study = assemble(model, specs, correlated, plain, Workers())
-        study = replace(study, units=replace(study.units, size=float(size), frequency=frequency))
-        return Template(study, model, columns, request.offset, size / (counts["weight"] or size))
+        if request.cluster is None:
+            warn_if_overdispersed(study, Workers())
+        study = replace(study, units=Units(study.units.n_rows, size, None, frequency), groups=None)
+        weighting = weights, size / (total or size), grouped, counts["rows"]
+        return Template(study, model, columns, request.offset, *weighting)
 
     study = (template := build({})).study
     if dispersion.is_estimated(study):

@@ -9,6 +9,7 @@ import dask
 import numpy as np
 import pandas as pd
 
+from mecore._distributed.counts import CountReader
 from mecore._frontends.assembly import Request
 from mecore._frontends.formula import FormulaModel
 from mecore._frontends.gathering import Gathered
@@ -17,6 +18,7 @@ from mecore._frontends.values import Levels, Values, as_numbers
 from mecore._inference.blocks import Workers
 from mecore._measurement.specs import Additive, Linear, stated_size
 from mecore._types import Indices
+from mecore.families import Binomial
 
 _Result = TypeVar("_Result")
 
@@ -27,6 +29,7 @@ class Rows:
     kept: Indices
     n_dropped: int
     values: dict[str, Values]  # of the rows that are kept
+    n_empty: int = 0  # complete rows of counts that hold nobody, and are not kept
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Columns:
     truths: dict[str, str]  # a true value may stand in for the readings, unless they are biased
     biased: frozenset[str]
     weights: str | None
+    counts: CountReader | None  # for a binomial outcome
 
     @classmethod
     def of(cls, model: FormulaModel, specs: Mapping[str, Additive], request: Request) -> Self:
@@ -69,7 +73,9 @@ class Columns:
         exact = (*model.outcome_variables, *model.covariates.variables, *named)
         required = [name for name in dict.fromkeys(exact) if name is not None and name not in specs]
         biased = frozenset(name for name, spec in specs.items() if spec.mean is not None)
-        return cls(required, readings, truths, biased, request.weights)
+        binomial = isinstance(request.family, Binomial)
+        counts = CountReader(model, request.weights) if binomial else None
+        return cls(required, readings, truths, biased, request.weights, counts)
 
     @property
     def names(self) -> list[str]:
@@ -115,10 +121,18 @@ class Columns:
         values = {name: gathered.values(label) for name, label in labels.items()}
         for name, column in values.items() if len(kept) < len(frame) else ():
             values[name] = column[kept]
+        n_complete = len(kept)
+        if (
+            self.counts
+            and n_complete
+            and not (some := self.counts.has_people(values, n_complete)).all()
+        ):
+            kept, values = kept[some], {name: column[some] for name, column in values.items()}
         values = {
             name: v.without_unused() if isinstance(v, Levels) else v for name, v in values.items()
         }
-        return Rows(frame, kept, int(np.count_nonzero(lacking & counted)), values)
+        n_dropped = int(np.count_nonzero(lacking & counted))
+        return Rows(frame, kept, n_dropped, values, n_complete - len(kept))
 
 
 class Partitions:

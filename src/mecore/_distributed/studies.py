@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mecore._distributed.partitions import Columns, Rows
+from mecore._frontends.counts import Split
 from mecore._frontends.error_terms import patterns_of
 from mecore._frontends.formula import FormulaModel
 from mecore._frontends.samples import summarise_readings
+from mecore._frontends.units import rows_by_person
 from mecore._frontends.values import Levels, Values, as_numbers
 from mecore._measurement.covariances import shared_occasions
 from mecore._measurement.fitting import stated_variance
@@ -15,8 +17,8 @@ from mecore._measurement.joint import JointError
 from mecore._measurement.specs import stated_size
 from mecore._methods.outcome.design import Design
 from mecore._methods.outcome.terms import require_defined
-from mecore._study import ErrorProne, Outcome, Sample, Study, Terms, Units
-from mecore._types import Column
+from mecore._study import ErrorProne, Groups, Outcome, Sample, Study, Terms, Units
+from mecore._types import Column, Floats
 from mecore.families import Binomial
 
 
@@ -26,13 +28,22 @@ class Template:
     model: FormulaModel
     columns: Columns
     offset: str | None
+    weights: str | None  # None too if they are the trials of proportions
     weight_scale: float
+    grouped: bool  # whether the outcome is counts or proportions
+    n_rows: int  # in all partitions
 
     def variables(self, rows: Rows) -> dict[str, Values]:
-        return rows.values | {v.name: self._sample(v, rows).mean for v in self.study.error_prone}
+        """With a value for each person, to set the states of transforms."""
+        rows, _, groups = self._with_outcome(rows)
+        values = rows.values | {v.name: self._sample(v, rows).mean for v in self.study.error_prone}
+        if (people := self._units(rows, groups).people) is None:
+            return values
+        copies = rows_by_person(people, self.study.units.size, self.n_rows)
+        return {name: column[copies] for name, column in values.items()}
 
     def study_of(self, rows: Rows) -> Study:
-        study, n_rows = self.study, len(rows.kept)
+        study, (rows, outcome, groups) = self.study, self._with_outcome(rows)
         plain = {variable.name: self._sample(variable, rows) for variable in study.error_prone}
         variables = tuple(
             replace(
@@ -40,28 +51,47 @@ class Template:
             )
             for v in study.error_prone
         )
-        terms, weights = study.terms.with_exact(rows.values), None
+        terms = study.terms.with_exact(rows.values)
         built = terms.build(
             {**terms.exact, **{name: sample.mean for name, sample in plain.items()}}
         ).T
-        if self.columns.weights is not None:
-            weights = np.multiply(
-                _numbers(rows, self.columns.weights), self.weight_scale, dtype=np.float64
-            )
         return replace(
             study,
-            outcome=self._outcome(rows),
+            outcome=outcome,
             terms=terms,
             columns=tuple(require_defined(study, built, terms.names)),
             offset=None if self.offset is None else _numbers(rows, self.offset),
-            units=Units(
-                n_rows,
-                n_rows if weights is None else float(weights.sum()),
-                weights,
-                study.units.frequency,
-            ),
+            units=self._units(rows, groups),
             error_prone=variables,
+            kept=None,
+            groups=groups,
         )
+
+    def _with_outcome(self, rows: Rows) -> tuple[Rows, Outcome, Groups | None]:
+        """Rows of counts become binary rows."""
+        if not self.grouped or self.columns.counts is None:
+            return rows, self._outcome(rows), None
+        split = Split.of(self.columns.counts.read(rows.values, len(rows.kept)))
+        example, events, origins = self.study.outcome, split.outcome.values, split.groups.origins
+        values = {name: column[origins] for name, column in rows.values.items()}
+        # The example rows show whether an error follows the successes or the failures.
+        for main in (variable.main for variable in self.study.error_prone):
+            for terms in filter(None, (main.mean_terms, main.variance_terms)):
+                for name in terms.exact.keys() & set(example.variables):
+                    same = np.array_equal(terms.exact[name], example.values)
+                    values[name] = events if same else 1 - events
+        binary = replace(rows, kept=rows.kept[origins], values=values)
+        return binary, replace(example, values=events), split.groups
+
+    def _units(self, rows: Rows, groups: Groups | None) -> Units:
+        n_rows, frequency = len(rows.kept), self.study.units.frequency
+        sizes: Floats | None = None if groups is None else groups.sizes
+        weights = sizes
+        if self.weights is not None:
+            weights = np.multiply(_numbers(rows, self.weights), self.weight_scale, dtype=np.float64)
+            weights *= 1 if sizes is None else sizes
+        size = n_rows if weights is None else float(weights.sum())
+        return Units(n_rows, size, weights, frequency, copies=None if frequency else sizes)
 
     def _sample(self, variable: ErrorProne, rows: Rows) -> Sample:
         example, name = variable.main, variable.name
@@ -81,25 +111,20 @@ class Template:
 
     def _outcome(self, rows: Rows) -> Outcome:
         example = self.study.outcome
-        (name, values), *failures = self.model.outcome(rows.values, len(rows.kept))
+        ((name, values),) = self.model.outcome(rows.values, len(rows.kept))
         if isinstance(values, Levels) and example.event is not None:
             event = example.event.strip().lower()
             values = np.array([str(label).strip().lower() == event for label in values.labels])[
                 values.codes
             ]
-        y, trials = as_numbers(values, name).astype(np.float64), None
-        if failures:
-            trials = y + as_numbers(failures[0][1], name)
-        counts = isinstance(self.study.family, Binomial)
-        if not np.isfinite(y).all() or (
-            counts
-            and ((y != np.floor(y)) | (y < 0) | (y > (1 if trials is None else trials))).any()
-        ):
+        y = as_numbers(values, name).astype(np.float64)
+        binary = isinstance(self.study.family, Binomial)
+        if not np.isfinite(y).all() or (binary and ((y != 0) & (y != 1)).any()):
             raise ValueError(
                 f"The outcome {example.name!r} is undefined, or impossible for its family, in some "
                 "rows."
             )
-        return replace(example, values=y, trials=trials)
+        return replace(example, values=y)
 
 
 def _numbers(rows: Rows, name: str) -> Column:
@@ -125,5 +150,5 @@ def error_on(error: JointError, study: Study) -> JointError:
 
 
 def design_on(design: Design, study: Study, columns: tuple[Column, ...] = ()) -> Design:
-    rows = {"outcome": study.outcome.values, "trials": study.outcome.trials, "offset": study.offset}
+    rows = {"outcome": study.outcome.values, "offset": study.offset}
     return design.with_rows(columns=columns or study.columns, weights=study.units.weights, **rows)

@@ -9,18 +9,20 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mecore._exceptions import warn
+from mecore._frontends import counts
 from mecore._frontends.error_terms import check_row_by_row
 from mecore._frontends.gathering import Gathered
 from mecore._frontends.model import Model, UndefinedTerm
 from mecore._frontends.outcomes import read_outcome, warn_if_rare
+from mecore._frontends.overdispersion import warn_if_overdispersed
 from mecore._frontends.records import MOST_LEVELS, RecordReader
 from mecore._frontends.samples import VariableReader
 from mecore._frontends.tables import Table, suggestion
-from mecore._frontends.units import make_units
+from mecore._frontends.units import make_units, rows_by_person, units_of_counts, with_clusters
 from mecore._frontends.values import Values
 from mecore._inference.blocks import Workers
 from mecore._measurement.specs import Additive, ErrorSpec, Misclassified, Multiplicative
-from mecore._study import Categorical, Correlated, ErrorProne, Sample, Study, Terms
+from mecore._study import Categorical, Correlated, ErrorProne, Sample, Study, Terms, Units
 from mecore._types import Column, Floats
 from mecore.families import Family
 
@@ -112,8 +114,22 @@ def assemble(
         None if weights_are_trials else weights,
         weights is not None and gathered.extent(extras["weights"]).whole,
         request.weight_type,
-        gathered.values(extras["cluster"]) if "cluster" in extras else None,
+        "cluster" in extras,
     )
+    outcome, groups = replace(outcome, variables=model.outcome_variables), None
+    count_columns = [request.weights] if units.frequency else []
+    if outcome.trials is not None:
+        split = counts.Split.of(outcome)
+        by_person = split.outcome_columns({name: values[name] for name in outcome.variables})
+        count_columns += outcome.variables
+        outcome, groups = replace(split.outcome, variables=tuple(by_person)), split.groups
+        values = {name: column[groups.origins] for name, column in values.items()}
+        # An error that depends on the outcome depends on each person's own.
+        own = {exact[name]: column for name, column in by_person.items() if column is not None}
+        gathered.take(groups.origins, own)
+        units = units_of_counts(units, groups)
+    if "cluster" in extras:
+        units = with_clusters(units, gathered.values(extras["cluster"]))
     readings = {reader.name: reader.readings() for reader in readers}
     misclassified = tuple(each.read(readings, request.missing, workers) for each in recorders)
     _check_combinations(misclassified)
@@ -135,6 +151,7 @@ def assemble(
         values,
         {name: s.mean if s.arithmetic is None else s.arithmetic for name, s in readings.items()},
         best,
+        units,
     )
     naive_columns = columns if logged else ()
     if logged:
@@ -148,7 +165,7 @@ def assemble(
             external_design = _external_design(terms, error_prone, validation, workers)
     study = Study(
         request.family,
-        replace(outcome, variables=model.outcome_variables),
+        outcome,
         terms,
         columns,
         gathered.numbers(extras["offset"]) if "offset" in extras else None,
@@ -161,7 +178,14 @@ def assemble(
         external_design,
         misclassified=misclassified,
         naive_columns=naive_columns,
+        groups=groups,
     )
+    if groups is not None:
+        counts.refuse_errors_on([name for name in by_person if by_person[name] is None], study)
+        note = counts.note_on_counts(study, "cluster" in extras)
+        study = replace(study, notes=(*study.notes, note))
+    if validation is not None and units.people is not None and study.n_external:
+        counts.warn_if_validation_is_counted(validation, count_columns)
     if units.size <= len(study.names) or units.n_rows < len(study.names):
         raise ValueError(
             f"The model has {len(study.names)} coefficients, and needs more rows than that; "
@@ -169,6 +193,8 @@ def assemble(
         )
     if request.has_all_rows:
         warn_if_rare(outcome, request.family, units)
+        if groups is not None and units.cluster is None:
+            warn_if_overdispersed(study, workers)
     return study
 
 
@@ -177,6 +203,7 @@ def _design(
     values: Mapping[str, Values],
     readings: Mapping[str, Column],
     misclassified: Collection[str],
+    units: Units,
 ) -> tuple[Terms, tuple[Column, ...]]:
     exact = {name: values[name] for name in model.covariates.variables if name not in readings}
     try:
@@ -189,6 +216,12 @@ def _design(
                 "the error on that scale."
             ) from None
         raise
+    if matrix.stateful and units.people is not None:
+        # A mean or a knot is that of the people, and not of the rows that count them.
+        variables = {**exact, **readings}
+        rows = rows_by_person(units.people, units.size, units.n_rows)
+        matrix = model.covariates.matrix({name: v[rows] for name, v in variables.items()})
+        matrix = matrix._replace(columns=tuple(matrix.build(variables).T))
     terms = Terms(
         matrix.names, matrix.factors, matrix.plain, tuple(readings), exact, (), matrix.build
     )

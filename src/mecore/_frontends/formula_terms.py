@@ -126,9 +126,9 @@ class FormulaTerms:
                 plain[self.bare[factors[0]]] = indices[0]
         names = tuple(spec.column_names)
         with_levels = frozenset(name for name, column in used.items() if isinstance(column, Levels))
-        matrix = Matrix(
-            names, tuple(array.T), tuple(uses), plain, _Builder(self, spec, with_levels)
-        )
+        build = _Builder(self, spec, with_levels)
+        stateful = any(not key.startswith("C(") for key in transform_states(build))
+        matrix = Matrix(names, tuple(array.T), tuple(uses), plain, build, stateful)
         if self.strict:
             _require_finite(array, matrix)
             self._require_levels(spec, used)

@@ -11,7 +11,7 @@ from mecore._frontends.tables import Table
 from mecore._frontends.values import Levels, Values, as_numbers
 from mecore._inference.blocks import Workers, block_size, blocks_of
 from mecore._measurement.outliers import find_outlier, find_outlier_in_logs
-from mecore._types import Column, Mask
+from mecore._types import Column, Floats, Indices, Mask
 
 # Beyond this, sums of fourth powers overflow.
 _LARGEST = 1e60
@@ -157,12 +157,16 @@ class Gathered:
                 DroppedRowsWarning,
             )
         self.kept = ~unusable
-        keep = np.flatnonzero(self.kept)
-        self._values = {label: values[keep] for label, values in self._values.items()}
-        self._numbers = {label: as_numbers(self._values[label], label) for label in self._numbers}
         self._lacking, self._excluded = {}, None
-        self.survey()
+        self.take(np.flatnonzero(self.kept), {})
         return n_dropped
+
+    def take(self, rows: Indices, replaced: Mapping[str, Floats]) -> None:
+        """Go on with these rows, which may repeat, and with new values for some columns."""
+        self._values = {label: values[rows] for label, values in self._values.items()}
+        self._values.update(replaced)
+        self._numbers = {label: as_numbers(self._values[label], label) for label in self._numbers}
+        self.survey()
 
     def warn_of_outliers(
         self, labels: Iterable[str | None], codes_only: bool = False, logs: bool = False

@@ -22,6 +22,7 @@ class Matrix(NamedTuple):
     factors: tuple[tuple[frozenset[str], ...], ...]  # the variables in each factor of each column
     plain: Mapping[str, int]  # the column that is a variable itself, if there is one
     build: Callable[[Mapping[str, Any]], Floats]
+    stateful: bool = False  # whether a transform such as center() took its state from the rows
 
     @property
     def uses(self) -> list[frozenset[str]]:

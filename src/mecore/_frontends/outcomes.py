@@ -9,7 +9,7 @@ from mecore._frontends.gathering import Extent, Gathered
 from mecore._frontends.values import NO_AND_YES, Levels, Values, as_numbers
 from mecore._inference.blocks import Block, blocks_of
 from mecore._study import Outcome, Units
-from mecore._types import Column
+from mecore._types import Column, Floats
 from mecore.families import Binomial, Family, Gamma, InverseGaussian, NegativeBinomial, Poisson
 
 _FEW_EVENTS = 10
@@ -55,7 +55,7 @@ def warn_if_rare(outcome: Outcome, family: Family, units: Units) -> None:
     binomial, events, trials = isinstance(family, Binomial), 0.0, 0.0
     if not binomial and not isinstance(family, Poisson | NegativeBinomial):
         return
-    copies = units.weights if units.frequency else None
+    copies = units.people
 
     def total(values: Column | None, block: Block) -> float:
         if copies is None:
@@ -64,7 +64,7 @@ def warn_if_rare(outcome: Outcome, family: Family, units: Units) -> None:
 
     for block in blocks_of(units.n_rows, 4096):
         events += total(outcome.values, block)
-        trials += total(outcome.trials, block)
+        trials += total(None, block)
         fewest = min(events, trials - events) if binomial else events
         if fewest >= _FEW_EVENTS:
             return
@@ -107,12 +107,17 @@ def _binary(
         raise _no_contrast(name)
     if extent.whole:
         return Outcome(name, numbers, event="1"), False
+    return Outcome(name, successes_of(name, numbers, weights), trials=weights), True
+
+
+def successes_of(name: str, proportions: Column, weights: Column | None) -> Floats:
+    """The weights must be the proportions' numbers of trials."""
     if weights is not None:
-        successes = np.multiply(numbers, weights, dtype=np.float64)
+        successes = np.multiply(proportions, weights, dtype=np.float64)
         if (weights == np.rint(weights)).all() and np.allclose(
             successes, np.rint(successes), rtol=1e-6, atol=1e-3
         ):
-            return Outcome(name, np.rint(successes), trials=weights), True
+            return np.rint(successes)
     raise ValueError(
         f"The binomial outcome {name!r} has values between 0 and 1. Give successes and failures, "
         "or give proportions with their numbers of trials as weights."

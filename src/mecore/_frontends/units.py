@@ -1,5 +1,6 @@
 """Weights and clusters."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,16 @@ import numpy as np
 from mecore._exceptions import warn
 from mecore._frontends.values import Levels, Values
 from mecore._inference.blocks import blocks_of
-from mecore._study import Units
+from mecore._study import Groups, Units
 from mecore._types import Column, Indices
 
 _FEW_CLUSTERS = 20
 _SURVEY_LIKE_MEAN = 50
+_MOST_PEOPLE = 1_000_000
 
 
 def make_units(
-    n_rows: int, weights: Column | None, whole: bool, weight_type: str, cluster: Values | None
+    n_rows: int, weights: Column | None, whole: bool, weight_type: str, clustered: bool
 ) -> Units:
     size, frequency = float(n_rows), True
     if weights is not None:
@@ -28,7 +30,7 @@ def make_units(
         if (
             frequency
             and weight_type == "auto"
-            and cluster is None
+            and not clustered
             and total > _SURVEY_LIKE_MEAN * n_rows
         ):
             warn(
@@ -36,11 +38,35 @@ def make_units(
                 "they are survey weights, that makes the standard errors far too small: give "
                 "weight_type='sampling'. Give weight_type='frequency' to confirm that they count."
             )
+    return Units(n_rows, size, weights, frequency)
+
+
+def units_of_counts(units: Units, groups: Groups) -> Units:
+    """Those of the binary rows. ``units`` has the weights of the rows of counts."""
+    weights, copies = groups.sizes * units.every_weight[groups.origins], None
+    if not units.frequency:
+        copies = groups.sizes if groups.sizes.max() > 1 else None
+        weights *= groups.sizes.sum() / weights.sum()
+    size = float((weights if units.frequency else groups.sizes).sum())
+    is_plain = units.weights is None and size == len(weights)
+    return Units(len(weights), size, None if is_plain else weights, units.frequency, copies=copies)
+
+
+def with_clusters(units: Units, cluster: Values | None) -> Units:
     if cluster is None:
-        return Units(n_rows, size, weights, frequency)
+        return units
     codes, n_clusters = _cluster_codes(cluster)
     check_cluster_count(n_clusters)
-    return Units(n_rows, size, weights, frequency, codes, n_clusters)
+    return replace(units, cluster=codes, n_clusters=n_clusters)
+
+
+def rows_by_person(people: Column, total: float, n_rows: int) -> Indices:
+    """Each row once for each of its people, or in proportion if the study's ``total`` is huge.
+
+    ``n_rows`` is that of the whole study, of which these rows may be a part.
+    """
+    share = min(max(_MOST_PEOPLE, 4 * n_rows) / total, 1.0)
+    return np.repeat(np.arange(len(people)), np.maximum(np.rint(people * share), 1).astype(np.intp))
 
 
 def check_cluster_count(n_clusters: int) -> None:

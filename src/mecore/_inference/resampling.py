@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from mecore._study import Records, Sample, Study, Terms, Units
-from mecore._types import Indices
+from mecore._types import Floats, Indices
 
 _MOST_CLASSES = 20
+_MOST_IN_AN_URN = 10**9  # NumPy's limit
 _Rows = TypeVar("_Rows", Sample, Records)
 
 
@@ -19,14 +20,14 @@ class Resample(NamedTuple):
 
 
 class Resampler:
-    """Units are clusters, or else rows, or with frequency weights the observations in the rows.
+    """Units are clusters, or else rows, or the people in rows that stand for several.
 
     A validation subsample has a fixed size, so its rows are resampled apart from the rest.
     """
 
     def __init__(self, study: Study, by_outcome: bool) -> None:
         self._study, units = study, study.units
-        self._counted = units.frequency and units.weights is not None and units.cluster is None
+        self._people = units.people if units.cluster is None else None
         stratum = _classes(study) if by_outcome else np.zeros(units.n_rows, np.intp)
         if units.cluster is not None:
             of_cluster = np.zeros(units.n_clusters, np.intp)
@@ -50,11 +51,11 @@ class Resampler:
 
     def draw(self, rng: np.random.Generator, n_draws: int) -> Resample:
         """With a row of counts for each draw."""
-        counts, weights = np.empty((n_draws, self._n_units), np.intp), self._study.units.weights
+        counts = np.empty((n_draws, self._n_units), np.intp)
         for members in self._strata:
             place = members if len(self._strata) > 1 else slice(None)
-            if self._counted and weights is not None:
-                mass = weights[members].astype(np.float64)
+            if self._people is not None:
+                mass = self._people[members].astype(np.float64)
                 counts[:, place] = rng.multinomial(round(mass.sum()), mass / mass.sum(), n_draws)
             else:
                 counts[:, place] = _counts(rng, n_draws, len(members))
@@ -63,13 +64,15 @@ class Resampler:
 
     def without_groups(self, n_groups: int, rng: np.random.Generator) -> Resample:
         """The study without each of some random groups of units: a jackknife."""
-        total, weights = self._n_units + self._n_external, self._study.units.weights
-        whole = np.ones(total, np.intp)
-        if self._counted and weights is not None:
-            whole[: self._n_units] = np.rint(weights)
+        whole = np.ones(self._n_units + self._n_external, np.intp)
+        if self._people is not None:
+            whole[: self._n_units] = np.rint(self._people)
         n_groups, left, resamples = min(n_groups, whole.sum()), whole.copy(), []
         for group in range(n_groups):
-            out = rng.multivariate_hypergeometric(left, left.sum() // (n_groups - group))
+            if left.sum() < _MOST_IN_AN_URN:
+                out = rng.multivariate_hypergeometric(left, left.sum() // (n_groups - group))
+            else:
+                out = rng.binomial(left, 1 / (n_groups - group))
             left -= out
             resamples.append(whole - out)
         main, external = np.split(np.array(resamples), [self._n_units], axis=1)
@@ -77,52 +80,77 @@ class Resampler:
 
     def study_of(self, resample: Resample) -> tuple[Study, Indices]:
         """The resampled study, and which of the original's rows it has."""
-        study, weights = self._study, self._study.units.weights
-        rows = _rows(np.minimum(resample.main, 1) if self._counted else resample.main)
-        if self._counted:
-            weights = resample.main[rows].astype(np.float64)
-        elif weights is not None:
-            weights = weights[rows] / (1 if study.units.frequency else weights[rows].mean())
-        size = len(rows) if weights is None else weights.sum(dtype=np.float64)
-        outer = np.zeros(0, np.intp) if resample.external is None else _rows(resample.external)
-        variables = tuple(
-            replace(
-                v,
-                main=_take(v.main, rows),
-                external=v.external and _take_external(_take, v.external, outer),
-            )
-            for v in study.error_prone
-        )
-        outcome, design = study.outcome, study.external_design
-        return replace(
-            study,
-            outcome=replace(outcome, **_taken(outcome, ("values", "trials"), rows)),
-            terms=_take_terms(study.terms, rows),
-            columns=tuple(column[rows] for column in study.columns),
-            naive_columns=tuple(column[rows] for column in study.naive_columns),
-            offset=None if study.offset is None else study.offset[rows],
-            units=Units(len(rows), float(size), weights, study.units.frequency),
-            error_prone=variables,
-            misclassified=tuple(
-                replace(
-                    v,
-                    main=_take_records(v.main, rows),
-                    external=v.external and _take_external(_take_records, v.external, outer),
-                )
-                for v in study.misclassified
-            ),
-            external_design=None if design is None else design[:, outer],
-            needs_covariance=False,
-        ), rows
+        units = self._study.units
+        if self._people is None:
+            rows = _rows(resample.main)
+            people = None if units.people is None else units.people[rows].astype(np.float64)
+        else:
+            rows = np.flatnonzero(resample.main)
+            people = resample.main[rows].astype(np.float64)
+        outer = None if resample.external is None else _rows(resample.external)
+        study = take_rows(self._study, rows, people, outer)
+        unclustered = replace(study.units, cluster=None, n_clusters=0)
+        return replace(study, units=unclustered, needs_covariance=False), rows
 
     def _by_row(self, counts: Indices) -> Indices:
         cluster = self._study.units.cluster
         return counts if cluster is None else counts[..., cluster]
 
 
+def take_rows(
+    study: Study, rows: Indices, people: Floats | None, outer: Indices | None = None
+) -> Study:
+    """The study of these rows, which may repeat, standing for so many ``people`` (or one) each.
+
+    ``outer`` are rows of the validation table, if that is not to stay as it is.
+    """
+    outcome, design = study.outcome, study.external_design
+    return replace(
+        study,
+        outcome=replace(outcome, values=outcome.values[rows]),
+        terms=_take_terms(study.terms, rows),
+        columns=tuple(column[rows] for column in study.columns),
+        naive_columns=tuple(column[rows] for column in study.naive_columns),
+        offset=None if study.offset is None else study.offset[rows],
+        units=_take_units(study.units, rows, people),
+        error_prone=tuple(
+            replace(
+                v,
+                main=_take(v.main, rows),
+                external=v.external and _take_external(_take, v.external, outer),
+            )
+            for v in study.error_prone
+        ),
+        misclassified=tuple(
+            replace(
+                v,
+                main=_take_records(v.main, rows),
+                external=v.external and _take_external(_take_records, v.external, outer),
+            )
+            for v in study.misclassified
+        ),
+        external_design=design if design is None or outer is None else design[:, outer],
+        groups=None,
+    )
+
+
+def _take_units(units: Units, rows: Indices, people: Floats | None) -> Units:
+    size = float(len(rows) if people is None else people.sum())
+    weights, copies = people, None
+    if not units.frequency:
+        weights, copies = units.every_weight[rows], people
+        if units.copies is not None:
+            weights *= (1 if people is None else people) / units.copies[rows]
+        weights /= weights.sum() / size
+    cluster = None if units.cluster is None else units.cluster[rows]
+    return replace(
+        units, n_rows=len(rows), size=size, weights=weights, cluster=cluster, copies=copies
+    )
+
+
 def _classes(study: Study) -> Indices:
     values, classes = np.unique(study.outcome.values, return_inverse=True)
-    if not 1 < len(values) <= _MOST_CLASSES or study.outcome.trials is not None:
+    if not 1 < len(values) <= _MOST_CLASSES:
         raise ValueError(f"within_outcome needs an outcome with 2 to {_MOST_CLASSES} classes.")
     return classes
 
@@ -172,8 +200,10 @@ def _take_records(records: Records, rows: Indices) -> Records:
 
 
 def _take_external(
-    take: Callable[[_Rows, Indices], _Rows], sample: _Rows, table_rows: Indices
+    take: Callable[[_Rows, Indices], _Rows], sample: _Rows, table_rows: Indices | None
 ) -> _Rows:
+    if table_rows is None:
+        return sample
     if sample.kept is None:
         return take(sample, table_rows)
     kept = sample.kept[table_rows]

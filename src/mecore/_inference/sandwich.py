@@ -174,12 +174,10 @@ def sandwich_by_rows(
 
 def _reduce(influence: Floats, block: Block, units: Units) -> Floats:
     """A block's sum of outer products; with clusters, its weighted rows, still to be grouped."""
+    if units.cluster is None:
+        return _outer_products(influence, units.squared_weights(block.rows))
     weights = None if units.weights is None else units.weights[block.rows]
-    if units.cluster is not None:
-        return np.ascontiguousarray(influence if weights is None else influence * weights)
-    if weights is not None and not units.frequency:
-        weights = weights * weights
-    return _outer_products(influence, weights)
+    return np.ascontiguousarray(influence if weights is None else influence * weights)
 
 
 def _combine(parts: Iterable[tuple[Block, Floats]], size: int, units: Units) -> Floats:

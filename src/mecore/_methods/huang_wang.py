@@ -173,18 +173,19 @@ class _Moments:
             for a, b in permutations(range(occasions), 2)
         }
         self._events = rows.outcome.astype(np.float64)
-        self._others = (1 if rows.trials is None else rows.trials) - self._events
+        self._others = 1 - self._events
         self._offset = 0.0 if rows.offset is None else rows.offset
         self.weights = (
             np.ones(len(count)) if rows.weights is None else rows.weights.astype(np.float64)
         )
-        self.in_covariance = self.weights if study.units.frequency else self.weights**2
-        n_used = np.count_nonzero(count > 1)
+        squared, people = study.units.squared_weights(), study.units.people
+        self.in_covariance = self.weights if squared is None else squared.astype(np.float64)
+        n_used = np.count_nonzero(count > 1) if people is None else round(people @ (count > 1))
         if n_used < _FEWEST_ROWS_PER_MOMENT * 2 * len(rows.columns):
             raise ValueError(
                 f"Only {n_used} rows have two readings, too few for Huang and Wang's estimator."
             )
-        if n_used < len(count):
+        if (count < 2).any():
             warn(
                 f"Huang and Wang's estimator uses only the {n_used} rows with two readings or more."
             )

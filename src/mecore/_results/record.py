@@ -38,7 +38,7 @@ class StudyRecord:
             study.names,
             study.outcome.name,
             study.outcome.event,
-            units.n_rows,
+            units.n_rows if study.groups is None else study.groups.n_rows,
             study.n_dropped,
             units.size,
             None if units.weights is None else weighting,

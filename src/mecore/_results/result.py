@@ -84,7 +84,7 @@ class Result:
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of rows used. A row of counts is one row, however many people it holds."""
         return self._study.n_rows
 
     @property
@@ -324,6 +324,7 @@ class Result:
         -------
         DataFrame or ndarray
             A row for each row that was used, and a column for each coefficient. It is unweighted.
+            A row of binomial counts has the sum over its people.
 
         Examples
         --------
@@ -337,6 +338,8 @@ class Result:
         rows = self._influences
         values = rows.external if external else rows.main
         values = np.zeros((len(self.names), 0)) if values is None else values
+        if not external and self._source and (groups := self._source.study.groups):
+            values = np.array([groups.totals(of_one_term) for of_one_term in values])
         return self._labels.rows(np.linalg.solve(rows.bread, values).T.astype(np.float64))
 
     def jacobian(self) -> Any:

@@ -76,13 +76,14 @@ class Bayes(Method):
             raise ValueError(f"prior_scale must be a number above 0 and below 1e12, not {given!r}.")
 
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
-        rows, start = _rows(study), start_correction(study, workers)
+        shared = _rows_share_a_true_value(study)
+        rows, start = _rows(study, shared), start_correction(study, workers)
         study.warn_if_law_is_open()
-        prior_scale = self.prior_scale or max(study.units.size, 100.0)
+        prior_scale = self.prior_scale or max(float(len(rows)), 100.0)
         # Without a likelihood, more rows would only slow the mixture down.
         rows = rows[: 3 if self.prior_only else None]
         model, external = mixture_model(
-            start, rows, prior_scale, self.shares_law, not self.prior_only
+            start, rows, prior_scale, self.shares_law, not self.prior_only, shared
         )
         entropy, width = entropy_of(rng), len(study.names)
         runners = [
@@ -129,8 +130,19 @@ class Bayes(Method):
         return Estimate(self._name, *fit, None, options, reports, start.naive, assumptions, draws)
 
 
-def _rows(study: Study) -> Indices:
-    """Refuse what the model cannot express, and repeat each row by its frequency."""
+def _rows_share_a_true_value(study: Study) -> bool:
+    """Whether the clusters are the rows of counts. The model then gives each one true value."""
+    groups, units = study.groups, study.units
+    return (
+        groups is not None
+        and units.n_clusters == len(groups.first_rows)
+        and np.array_equal(units.every_weight, groups.sizes)
+        and not study.differential()
+    )
+
+
+def _rows(study: Study, shared: bool) -> Indices:
+    """Refuse what the model cannot express, and give a row for each unknown true value."""
     study.require_errors()
     study.refuse_misclassification("The Bayesian method")
     units, features = study.units, find_features(study)
@@ -145,11 +157,19 @@ def _rows(study: Study) -> Indices:
         (len(study.error_prone) <= 2, "one or two error-prone covariates"),
         (features is not None and features.linear, "terms that are linear in the true values"),
         (not on_truth, "error variances that are free of the true values"),
-        (units.cluster is None and units.frequency, "independent rows, without sampling weights"),
-        (units.size <= _MOST_ROWS, f"at most {_MOST_ROWS:,} observations"),
+        (
+            shared or (units.cluster is None and units.frequency),
+            "independent rows, without sampling weights",
+        ),
+        (
+            (units.n_clusters if shared else units.size) <= _MOST_ROWS,
+            f"at most {_MOST_ROWS:,} observations, as it draws a true value for each",
+        ),
     ):
         if not met:
             raise Inapplicable(f"The Bayesian method needs {need}. {_OTHERS}")
+    if shared and study.groups is not None:
+        return study.groups.first_rows
     if (units.every_weight % 1).any():
         raise ValueError("The Bayesian method needs frequency weights to be whole numbers.")
     return np.repeat(np.arange(units.n_rows), units.every_weight.astype(np.intp))

@@ -21,9 +21,12 @@ _DISPERSION_PRIOR = 20
 
 
 def mixture_model(
-    start: Start, rows: Indices, prior_scale: float, shares_law: bool, observed: bool
+    start: Start, rows: Indices, prior_scale: float, shares_law: bool, observed: bool, shared: bool
 ) -> tuple[MixtureModel, Floats]:
-    """For these rows, which may repeat. With it, the true values of any external rows."""
+    """For these rows, which may repeat. With it, the true values of any external rows.
+
+    If ``shared``, each of them stands for its whole row of counts.
+    """
     study, design, whole = start.study, start.design, Block(0, start.study.units.n_rows)
     centre, scale = start.spread.mean[:, None], np.sqrt(start.spread.covariance.diagonal())[:, None]
     (part,) = start.levels(start.fitted.error.taking_truth(also_selected=True))
@@ -36,6 +39,11 @@ def mixture_model(
         np.add(linear.variables, 1),
     )
     outcomes = normal.outcomes_of(design.rows, whole, 1.0)
+    if shared and (groups := study.groups) is not None:
+        successes, trials = (
+            groups.totals(values)[groups.origins] for values in (outcomes.values, outcomes.trials)
+        )
+        outcomes = outcomes._replace(values=successes, trials=trials)
     to_theta = np.linalg.inv(design.to_user)
     precision = np.linalg.inv(
         prior_scale * to_theta @ np.asarray(start.naive.covariance) @ to_theta.T

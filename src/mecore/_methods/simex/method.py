@@ -1,7 +1,7 @@
 """The options of SIMEX, and its fit."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass, replace
 from functools import reduce
 from typing import Literal
 
@@ -16,7 +16,8 @@ from mecore._measurement.report import describe
 from mecore._methods.base import Estimate, Method, check_choice, check_count
 from mecore._methods.correction import Start, start_by_inverse, start_correction
 from mecore._methods.outcome import dispersion
-from mecore._methods.simex import noise
+from mecore._methods.outcome.terms import degrees
+from mecore._methods.simex import noise, people
 from mecore._methods.simex.curves import Fits, Refitter
 from mecore._methods.simex.extrapolation import (
     DEGREES,
@@ -52,7 +53,7 @@ class SIMEX(Method):
         A rational fit that fails for an error-prone term raises `ConvergenceError`.
     variance : {"asymptotic", "jackknife"}
         The sandwich of Carroll et al. (1996), or the jackknife of Stefanski and Cook (1995), which
-        trusts the model's variance and takes no weights or clusters.
+        trusts the model's variance and takes no sampling weights or clusters.
     empirical : bool
         Build the noise from each row's own replicates (Devanarayan and Stefanski 2002).
     quadrature : bool
@@ -104,10 +105,27 @@ class SIMEX(Method):
             )
 
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        if study.units.people is None or self.quadrature:
+            return self._fit_rows(study, study, workers, rng)
+        if people.share_copied(study.units) < 1 and self._can_integrate(study):
+            # With so many people, the mean of their draws is the integral over the noise.
+            return replace(self, quadrature=True)._fit_rows(study, study, workers, rng)
+        copies = people.Copies.of(study)
+        estimate = self._fit_rows(copies.study, study, workers, rng)
+        return replace(estimate, rows=estimate.rows and copies.averaged(estimate.rows))
+
+    def _can_integrate(self, study: Study) -> bool:
+        """Whether a few nodes give the mean over the noise to many digits."""
+        few = len(study.error_prone) <= (1 if study.misclassified else 3)
+        needs_draws = self.empirical or self.variance == "jackknife"
+        return few and not needs_draws and None not in degrees(study)
+
+    def _fit_rows(self, study: Study, as_given: Study, workers: Workers, rng: Seed) -> Estimate:
+        """With one draw for each row of ``study``. The report describes the study ``as_given``."""
         units, jackknife = study.units, self.variance == "jackknife" and study.needs_covariance
-        if jackknife and (units.weights is not None or units.cluster is not None):
+        if jackknife and not (units.frequency and units.cluster is None):
             raise ValueError(
-                "The jackknife takes no weights or clusters. Use variance='asymptotic'."
+                "The jackknife takes no sampling weights or clusters. Use variance='asymptotic'."
             )
         redraws = self._redraws(study)
         if jackknife and study.misclassified and not redraws:
@@ -144,11 +162,14 @@ class SIMEX(Method):
             influence += (breads[1:] @ noisy.row_scores).sum(axis=0) / noisy.thetas.shape[1]
             rows = Influences.of(influence, np.eye(len(params)), first_stage)
             covariance = rows.covariance(units)
+        if not self.quadrature:
+            by_draw = np.einsum("lj,jk,ldk->dj", weights[1:], design.to_user, noisy.thetas)
+            covariance += people.variance_from_sharing(by_draw, units)
         scale = _dispersion(
             start, _means(at_zero.squares, noisy.squares), lambdas, self.extrapolant
         )
         assumption = f"The estimate is a {self.extrapolant} function of the error variance."
-        reports = describe(study, start.fitted, start.reliabilities)
+        reports = describe(as_given, start.fitted, start.reliabilities)
         known = (
             asdict(self),
             reports,
@@ -236,7 +257,8 @@ def _jackknife(study: Study, fits: Fits) -> Floats:
         reported *= fits.squares[..., None, None] / (study.units.size - len(study.names))
     # Each draw has its negative beside it, so their mean takes no degree of freedom.
     spread = fits.thetas - fits.thetas.mean(axis=1, keepdims=True)
-    return reported.mean(axis=1) - spread.mT @ spread / spread.shape[1]
+    among_draws = spread.mT @ spread / spread.shape[1]
+    return reported.mean(axis=1) - among_draws / people.people_per_draw(study.units)
 
 
 def _dispersion(start: Start, squares: Floats, lambdas: Floats, extrapolant: str) -> float:

@@ -1,0 +1,56 @@
+"""Binomial counts and proportions in one partition."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mecore._frontends.formula import FormulaModel
+from mecore._frontends.outcomes import successes_of
+from mecore._frontends.values import Levels, Values, as_numbers
+from mecore._study import Outcome
+from mecore._types import Mask
+
+
+@dataclass(frozen=True)
+class CountReader:
+    """For a binomial outcome. Whether it holds proportions is known only after every partition."""
+
+    model: FormulaModel
+    weights: str | None
+
+    def has_people(self, values: Mapping[str, Values], n_rows: int) -> Mask:
+        """False in rows of no successes and no failures."""
+        parts = self.model.outcome(values, n_rows)
+        if len(parts) != 2:
+            return np.ones(n_rows, bool)
+        return np.any([as_numbers(part, name) != 0 for name, part in parts], axis=0)
+
+    def tally(self, values: Mapping[str, Values], n_rows: int) -> Counter[object]:
+        """The trials, their weighted sum, and the rows that hold a proportion."""
+        (name, first), *others = self.model.outcome(values, n_rows)
+        if len(others) == 1:
+            trials = np.asarray(self.read(values, n_rows).trials)
+            weights = 1 if self.weights is None else as_numbers(values[self.weights], self.weights)
+            return Counter({"trials": trials.sum(), "weighted trials": (trials * weights).sum()})
+        if self.weights is None or isinstance(first, Levels):
+            return Counter()
+        return Counter({"proportions": np.count_nonzero(as_numbers(first, name) % 1)})
+
+    def read(self, values: Mapping[str, Values], n_rows: int) -> Outcome:
+        """Successes and failures, or else proportions whose trials are the weights."""
+        (name, first), *others = self.model.outcome(values, n_rows)
+        given = as_numbers(first, name).astype(np.float64)
+        if others:
+            successes, trials = given, given + as_numbers(others[0][1], name)
+        else:
+            trials = as_numbers(values[str(self.weights)], "the weights").astype(np.float64)
+            successes = successes_of(name, given, trials)
+        counts = np.array([successes, trials - successes])
+        if not (np.isfinite(counts) & (counts >= 0) & (counts == np.rint(counts))).all():
+            raise ValueError(
+                f"The successes and failures of {name!r} must be whole and not negative, but in "
+                "some rows they are not."
+            )
+        return Outcome(name, successes, trials)

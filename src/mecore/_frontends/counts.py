@@ -1,0 +1,86 @@
+"""Turn binomial counts into binary rows with frequencies, so that no method meets trials."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from mecore._exceptions import warn
+from mecore._frontends.tables import Table
+from mecore._frontends.values import Levels, Values
+from mecore._study import Groups, Outcome, Study
+from mecore._types import Column, Floats
+
+
+@dataclass(frozen=True)
+class Split:
+    """A row of s successes and f failures as a row of s events and a row of f non-events."""
+
+    groups: Groups
+    outcome: Outcome  # of the binary rows
+    successes: Column  # of the rows as given, like ``trials``
+    trials: Column
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> Self:
+        successes, trials = outcome.values, outcome.trials
+        assert trials is not None
+        counts = np.column_stack([successes, trials - successes]).astype(np.float64)
+        origins, side = np.nonzero(counts)
+        binary = replace(outcome, values=1.0 - side, trials=None)
+        return cls(Groups(len(counts), origins, counts[origins, side]), binary, successes, trials)
+
+    def of_one_person(self, values: Values) -> Floats | None:
+        """A column of successes, failures or proportions in the binary rows; None for any other."""
+        if isinstance(values, Levels):
+            return None
+        if np.array_equal(values, self.successes):
+            return self.outcome.values.astype(np.float64)
+        if np.array_equal(values, self.trials - self.successes):
+            return 1 - self.outcome.values.astype(np.float64)
+        if np.allclose(values * self.trials, self.successes, rtol=1e-6, atol=1e-3):
+            return self.outcome.values.astype(np.float64)
+        return None
+
+    def outcome_columns(self, columns: Mapping[str, Values]) -> dict[str, Floats | None]:
+        """`of_one_person` for each, except the trials, which say nothing of who had the event."""
+        return {
+            name: self.of_one_person(values)
+            for name, values in columns.items()
+            if isinstance(values, Levels) or not np.array_equal(values, self.trials)
+        }
+
+
+def note_on_counts(study: Study, clustered: bool) -> str:
+    note = "The counts were read as people, each with a binary outcome."
+    if study.error_prone and not clustered:
+        note += (
+            " Each person is taken to have a true value and an error of their own. If the people "
+            "of a row share one, as a dose group does, give cluster= a label for each row."
+        )
+    return note
+
+
+def refuse_errors_on(variables: Collection[str], study: Study) -> None:
+    """``variables`` make up the counts, but have no value for one person."""
+    by_these = replace(study, outcome=replace(study.outcome, variables=tuple(variables)))
+    if names := by_these.differential() + study.rates_on(variables):
+        raise ValueError(
+            f"The error in {names[0]!r} depends on {list(variables)}, from which the counts are "
+            "made. Let it depend on a column of the successes, the failures or the proportions, "
+            "which then stands for each person's own outcome."
+        )
+
+
+def warn_if_validation_is_counted(validation: Table, count_columns: Collection[object]) -> None:
+    """``count_columns`` hold numbers of people in the data."""
+    for name in count_columns:
+        if isinstance(name, str) and name in validation:
+            values = validation.column(name)
+            if not isinstance(values, Levels) and (values > 1).any():
+                warn(
+                    f"The column {name!r} counts people in the data, but each row of validation is "
+                    "taken as one person. Repeat its rows by their counts, or else drop the column."
+                )
+                return

@@ -1,0 +1,60 @@
+"""Give the people in a row noise of their own, and not one draw that they all share."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mecore._inference.resampling import take_rows
+from mecore._inference.sandwich import Influences
+from mecore._study import Study, Units
+from mecore._types import Floats, Indices
+
+_MOST_COPIES = 20_000
+
+
+def share_copied(units: Units) -> float:
+    """How many copies of a row there are for each of its people: 1, unless they are too many."""
+    return min(max(_MOST_COPIES, 2 * units.n_rows) / units.size, 1.0)
+
+
+@dataclass(frozen=True)
+class Copies:
+    """A study with a row for each person, or for each few people where there are too many."""
+
+    study: Study
+    origins: Indices  # the row that each is a copy of
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        assert study.units.people is not None
+        people = study.units.people.astype(np.float64)
+        counts = np.ceil(people * share_copied(study.units)).astype(np.intp)
+        origins = np.repeat(np.arange(len(counts)), counts)
+        in_each = None if (people == counts).all() else (people / counts)[origins]
+        return cls(take_rows(study, origins, in_each), origins)
+
+    def averaged(self, influences: Influences) -> Influences:
+        """From those of the copies to those of the rows."""
+        sums = np.array([np.bincount(self.origins, row) for row in influences.main])
+        return influences._replace(main=sums / np.bincount(self.origins))
+
+
+def people_per_draw(units: Units) -> float:
+    """By how many times the draws vary more than if each person had their own."""
+    if units.people is None:
+        return 1.0
+    return max(float(np.average(units.people, weights=units.people)), 1.0)
+
+
+def variance_from_sharing(estimates: Floats, units: Units) -> Floats | float:
+    """The Monte Carlo variance that people add by sharing draws; the sandwich leaves it out.
+
+    ``estimates`` has a row for each draw, and each draw is followed by its negative. A clustered
+    sandwich sums a row's noise before squaring it, and so leaves nothing out.
+    """
+    if (sharing := people_per_draw(units)) == 1 or units.cluster is not None:
+        return 0.0
+    if (n_pairs := len(estimates) // 2) > 1:
+        estimates = estimates[: 2 * n_pairs].reshape(n_pairs, 2, -1).mean(axis=1)
+    return (1 - 1 / sharing) * np.atleast_2d(np.cov(estimates.T)) / len(estimates)
