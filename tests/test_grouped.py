@@ -22,7 +22,7 @@ TWO_BY_TWO = pd.DataFrame({"r": [1, 0], "s": [300, 200], "f": [700, 1300]})
 
 
 def tally(n_rows=150, seed=0, trials=(0, 6)):
-    """Rows of `s` successes and `f` failures in `n` independent people, who share their readings."""
+    """Rows of `s` successes and `f` failures in `n` independent people with equal readings."""
     rng = np.random.default_rng(seed)
     z, x = rng.normal(size=(2, n_rows))
     d, n = rng.integers(2, size=n_rows), rng.integers(*trials, n_rows)
@@ -120,8 +120,10 @@ def test_compare_and_screen_take_counts():
     )
     options = {"errors": me.Additive(sd=0.4), "family": "binomial"}
     pd.testing.assert_frame_equal(
-        me.screen(data[["s", "f"]], data[["w", "w2"]], data[["z"]], **options).tidy(),
-        me.screen(rows.s, rows[["w", "w2"]], rows[["z"]], **options).tidy(),
+        me.screen(data[["s", "f"]], data[["w", "w2"]], data[["z"]], **options)
+        .tidy()
+        .drop(columns="nobs"),
+        me.screen(rows.s, rows[["w", "w2"]], rows[["z"]], **options).tidy().drop(columns="nobs"),
     )
 
 
@@ -203,7 +205,7 @@ def test_binomial_counts_give_the_standard_errors_of_the_same_people_in_rows():
 def test_a_two_by_two_table_can_be_given_as_two_rows_of_counts():
     fit = logistic("s + f ~ d", TWO_BY_TWO, RECORDED)
     assert fit.params["d"] == pytest.approx(1.504, abs=0.01)
-    assert "2,500" in fit.summary()
+    assert "2500 observations" in fit.summary()
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -250,13 +252,13 @@ def test_the_simex_jackknife_on_more_people_than_it_copies(monkeypatch):
 
 def test_millions_of_people_take_little_memory():
     data, method = millions(), me.SIMEX(n_draws=2, empirical=True)
-    with pytest.warns(me.DoubtfulFitWarning, match="cluster="):
-        tracemalloc.start()
-        try:
+    tracemalloc.start()
+    try:
+        with pytest.warns(me.DoubtfulFitWarning, match="cluster="):
             fit = logistic("s + f ~ x + center(z)", data, REPLICATES, method)
-            peak = tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
     assert np.isfinite(fit.bse).all()
     assert peak < 2e8
 

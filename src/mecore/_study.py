@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mecore._exceptions import Inapplicable, warn
+from mecore._measurement.repeats import Repeats
 from mecore._measurement.specs import Additive, Multiplicative
 from mecore._types import Column, Floats, Indices, Mask
 from mecore.families import Family
@@ -132,6 +133,7 @@ class Sample:
     others: Mapping[str, "Sample"] = field(default_factory=dict)
     kept: Mask | None = None  # which rows of a validation table these are, if not all
     arithmetic: Floats | None = None  # if all else is of logarithms, the mean of the readings
+    repeats: Repeats | None = None  # if they were not taken at random; ``readings`` may omit them
 
     def best_values(self, name: str, rows: Indices) -> dict[str, Floats]:
         """For this variable and `others`: the true value where known, else the mean reading."""
@@ -238,7 +240,7 @@ class Study:
     external_design: Floats | None = None  # the exact columns in the validation table's rows
     needs_covariance: bool = True  # a bootstrap's refit does not
     misclassified: tuple[Categorical, ...] = ()
-    naive_columns: tuple[Column, ...] = ()  # at the arithmetic means, if ``columns`` are not
+    naive_columns: tuple[Column, ...] = ()  # at the plain mean readings, if ``columns`` are not
     groups: Groups | None = None  # if the outcome was given as counts; ``kept`` is of those rows
 
     def require_errors(self) -> None:

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from mecore._measurement.protocol import all_readings
 from mecore._study import ErrorProne, Sample
 from mecore._types import Floats, Mask
 
@@ -25,7 +26,7 @@ class Contrasts:
     @classmethod
     def of(cls, variable: ErrorProne, labels: Any, outcome: Floats) -> "Contrasts":
         samples = [sample for sample in (variable.main, variable.external) if sample is not None]
-        width = max(len(sample.readings) for sample in samples)
+        width = max(len(all_readings(sample).columns) for sample in samples)
         readings = np.hstack([_padded(sample, width) for sample in samples])
         truth = np.concatenate(
             [s.mean * np.nan if s.truth is None else s.truth for s in samples], dtype=np.float64
@@ -122,5 +123,5 @@ class Contrasts:
 
 
 def _padded(sample: Sample, width: int) -> Floats:
-    readings = np.array(sample.readings, np.float64)
+    readings = np.array(all_readings(sample).columns, np.float64)
     return np.pad(readings, [(0, width - len(readings)), (0, 0)], constant_values=np.nan)

@@ -82,6 +82,13 @@ def diagnose(
             study.error_prone[0], (rows if table.index is None else table.index[rows]).tolist(), y
         )
         findings[name] = examine(name, contrasts, given, outcome, alpha)
+        if (found := study.error_prone[0].main.repeats) and found.is_on_errors:
+            findings[name].sentences.insert(
+                1,
+                f"Whether {name} was measured again depends on {' and on '.join(found.causes)}. "
+                "That alone can look like drift or an uneven spread in these checks. A fit allows "
+                "for it.",
+            )
     _note_swaps(findings)
     return Diagnosis(findings)
 

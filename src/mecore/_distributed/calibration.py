@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,18 +19,38 @@ from mecore._methods.outcome.equations import PlainEquation
 from mecore._methods.outcome.orthonormal import whitening
 from mecore._methods.outcome.terms import conditioning_columns, exact_columns
 from mecore._methods.substitution import Calibration, validated
+from mecore._methods.substitution.averaging import Averager, Substitutes
 from mecore._methods.substitution.calibration import calibrated
-from mecore._methods.substitution.fitting import Readings, Substitutes, readings_under
+from mecore._methods.substitution.fitting import Readings, readings_under
 from mecore._methods.substitution.moments import CountSums, Given, Moments
+from mecore._methods.substitution.scale import excess_and_factor, has_dispersion
 from mecore._study import Study
 from mecore._types import Column, Floats
 
 _STEP = 1e-5
 
 
+class Calibrated(NamedTuple):
+    nuisance: Nuisance
+    substitutes_at: Callable[[Floats, Study], Substitutes]
+
+    def excess_and_factor(self, start: GlobalStart, params: Floats) -> Floats:
+        """Summed over all rows."""
+        template, at = start.template, partial(self.substitutes_at, self.nuisance.estimate)
+        # The terms are judged once, as a partition may be too small to show their form.
+        averager = Averager.of(template.study, at(template.study))
+
+        def sums(rows: Rows) -> Floats:
+            study = template.study_of(rows)
+            own = replace(averager, study=study, first=at(study))
+            return excess_and_factor(own, params) @ study.units.every_weight
+
+        return start.partitions.sum(sums)
+
+
 def calibration_of(
     method: Calibration, start: GlobalStart, stage: Stage, regresses: bool
-) -> Nuisance:
+) -> Calibrated:
     linear = start.features is not None and start.features.linear
     if (
         not linear
@@ -72,7 +94,7 @@ def _by_error_model(
     start: GlobalStart,
     stage: Stage,
     equation: Callable[[Floats, Study], Equation],
-) -> Nuisance:
+) -> Calibrated:
     template, origin, size = start.template, start.spread.mean, len(stage.estimate)
 
     def columns(study: Study) -> list[Column]:
@@ -107,14 +129,9 @@ def _by_error_model(
             given.from_sums(sums[parameters[:size].tobytes()], *readings, origin),
         )
 
-    def equation_at(parameters: Floats, study: Study) -> Equation:
+    def substitutes_at(parameters: Floats, study: Study) -> Substitutes:
         given, readings, found = moments(parameters, study)
-        return equation(
-            calibrated(
-                given, readings, found.shifted(parameters[size:]), method.fuller, what
-            ).values,
-            study,
-        )
+        return calibrated(given, readings, found.shifted(parameters[size:]), method.fuller, what)
 
     def influences(study: Study) -> Floats:
         return np.vstack([stage.influences(study), moments(stage.estimate, study)[2].influence])
@@ -124,18 +141,19 @@ def _by_error_model(
     sd = np.sqrt(start.spread.covariance.diagonal())
     steps = np.append(np.tile(sd, len(found.mean)), np.outer(sd, sd)[np.tril_indices(len(sd))])
     external = np.pad(stage.external, [(0, len(steps)), (0, 0)])
-    return Nuisance(
+    nuisance = Nuisance(
         np.append(stage.estimate, 0 * steps),
         np.append(stage.steps, _STEP * steps),
         influences,
         external,
-        equation_at,
+        lambda at, study: equation(substitutes_at(at, study).values, study),
     )
+    return Calibrated(nuisance, substitutes_at)
 
 
 def _by_regression(
     method: Calibration, start: GlobalStart, equation: Callable[[Floats, Study], Equation]
-) -> Nuisance:
+) -> Calibrated:
     template, example = start.template, start.study
 
     def columns(study: Study) -> list[Column]:
@@ -171,22 +189,33 @@ def _by_regression(
             coef.size, len(known)
         )
 
-    def equation_at(parameters: Floats, study: Study) -> Equation:
-        values = Substitutes(
-            basis(columns(study)) @ parameters.reshape(coef.shape), np.zeros((1, 1, 1))
-        )
-        return equation(
-            validated.with_truths(
-                values, validated.kept_truths(study, method.keep_validated)
-            ).values,
-            study,
-        )
+    def squares(design: Floats, truths: Floats, known: Floats, weights: Floats | float) -> Floats:
+        """Of the residuals, after a first row and column whose corner counts the rows."""
+        residuals = np.insert(truths - design @ coef, 0, 1, axis=1)
+        products = residuals.T * (known * weights) @ residuals
+        products[0, 0] = np.sum(known * (weights if example.units.frequency else 1))
+        return products
+
+    def own_squares(rows: Rows) -> Floats:
+        study = template.study_of(rows)
+        return squares(*inputs(study), study.units.every_weight)
+
+    variance = np.zeros((1, coef.shape[1], coef.shape[1]))
+    if has_dispersion(example):
+        products = start.partitions.sum(own_squares) + squares(*other, 1.0)
+        count = products[0, 0]
+        variance[0] = products[1:, 1:] / gram[0, 0] * count / (count - len(coef))
+
+    def substitutes_at(parameters: Floats, study: Study) -> Substitutes:
+        values = Substitutes(basis(columns(study)) @ parameters.reshape(coef.shape), variance)
+        return validated.with_truths(values, validated.kept_truths(study, method.keep_validated))
 
     steps = _STEP * np.tile(np.abs(coef[1:]).max(axis=0), len(coef))
-    return Nuisance(
+    nuisance = Nuisance(
         coef.ravel(),
         steps,
         lambda study: influences(*inputs(study)),
         influences(*other),
-        equation_at,
+        lambda at, study: equation(substitutes_at(at, study).values, study),
     )
+    return Calibrated(nuisance, substitutes_at)

@@ -128,6 +128,12 @@ def _uses_main_rows(variable: ErrorProne, counts: Counter[object]) -> bool:
     estimated = estimates_mean(spec) or estimates_variance(spec) or estimates_law(spec)
     if spec.reliability is None and not (replicated or (validated and estimated)):
         return False
+    if variable.external is not None and (found := variable.external.repeats):
+        raise Inapplicable(
+            f"In the validation table, whether {variable.name!r} was measured again depends on "
+            f"{' and on '.join(found.causes)}. On Dask such a table cannot be pooled with the "
+            "data's own replicates or validated rows. Leave one of them out."
+        )
     if spec.mean is not None or isinstance(spec.variance, Linear) or estimates_law(spec):
         raise Inapplicable(
             f"On Dask the data's own rows can tell only a constant variance for {variable.name!r}. "

@@ -14,6 +14,7 @@ from mecore._distributed.corrections import GlobalStart, corrected, moments_of, 
 from mecore._distributed.equations import Remote
 from mecore._distributed.first_stage import Stage
 from mecore._distributed.partitions import Columns, Partitions, Rows
+from mecore._distributed.repeats import refuse_selected_repeats
 from mecore._distributed.states import global_states
 from mecore._distributed.studies import Template, design_on, error_on
 from mecore._exceptions import ConvergenceError, Inapplicable, collecting_warnings
@@ -46,6 +47,7 @@ from mecore._methods.recs.sizes import Options
 from mecore._methods.recs.tails import with_bent_tails
 from mecore._methods.substitution import Calibration
 from mecore._methods.substitution.calibration import refuse_differential
+from mecore._methods.substitution.scale import given_true_values, has_dispersion
 from mecore._results.record import StudyRecord
 from mecore._results.result import Result
 from mecore._study import Study, Units
@@ -75,6 +77,9 @@ def fit_partitions(
     root, _, n_clusters = plain.sandwich(theta, None, request.cluster)
     estimate = Estimate("naive", *in_user_units(design, study, root))
     if not isinstance(method, Naive):
+        refuse_selected_repeats(
+            template, partitions, request.cluster, isinstance(method, Calibration)
+        )
         start, stage = _start(template, partitions, counts, design, root.theta, estimate, method)
         estimate = _correct(start, stage, method, request.cluster, counts)
     record = replace(
@@ -235,7 +240,8 @@ def _correct(
 
     if isinstance(method, Calibration):
         refuse_differential(study)
-        nuisance = calibration_of(method, start, stage, regresses := method._regresses(study))
+        calibrated = calibration_of(method, start, stage, regresses := method._regresses(study))
+        nuisance = calibrated.nuisance
         options = vars(method) | {"source": "regression" if regresses else "error_model"}
         final = remote(partial(nuisance.equation_at, nuisance.estimate))
         theta = climb(final, design, theta, study, Workers())
@@ -267,7 +273,11 @@ def _correct(
         for report in describe(study, fitted, start.reliabilities)
         if options.get("source") != "regression"
     )
-    fit = in_user_units(design, study, root)
+    if isinstance(method, Calibration) and has_dispersion(study):
+        sums = calibrated.excess_and_factor(start, design.params(root.theta))
+        fit = given_true_values(design, study, root, sums)
+    else:
+        fit = in_user_units(design, study, root)
     return Estimate(method._name, *fit, options, reports, start.naive, relative_bias=bias)
 
 

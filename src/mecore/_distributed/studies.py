@@ -8,12 +8,12 @@ from mecore._distributed.partitions import Columns, Rows
 from mecore._frontends.counts import Split
 from mecore._frontends.error_terms import patterns_of
 from mecore._frontends.formula import FormulaModel
-from mecore._frontends.samples import summarise_readings
 from mecore._frontends.units import rows_by_person
 from mecore._frontends.values import Levels, Values, as_numbers
 from mecore._measurement.covariances import shared_occasions
 from mecore._measurement.fitting import stated_variance
 from mecore._measurement.joint import JointError
+from mecore._measurement.repeats import summarise_readings
 from mecore._measurement.specs import stated_size
 from mecore._methods.outcome.design import Design
 from mecore._methods.outcome.terms import require_defined

@@ -22,6 +22,7 @@ from mecore._frontends.units import make_units, rows_by_person, units_of_counts,
 from mecore._frontends.values import Values
 from mecore._inference.blocks import Workers
 from mecore._measurement.specs import Additive, ErrorSpec, Misclassified, Multiplicative
+from mecore._measurement.usable import allow_for_repeats
 from mecore._study import Categorical, Correlated, ErrorProne, Sample, Study, Terms, Units
 from mecore._types import Column, Floats
 from mecore.families import Family
@@ -195,7 +196,7 @@ def assemble(
         warn_if_rare(outcome, request.family, units)
         if groups is not None and units.cluster is None:
             warn_if_overdispersed(study, workers)
-    return study
+    return allow_for_repeats(study, request.has_all_rows)
 
 
 def _design(

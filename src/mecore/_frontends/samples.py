@@ -12,6 +12,7 @@ from mecore._frontends.model import Matrix, Model
 from mecore._frontends.tables import Table, split_columns
 from mecore._frontends.values import Values
 from mecore._inference.blocks import Workers
+from mecore._measurement.repeats import summarise_readings
 from mecore._measurement.specs import (
     Additive,
     Linear,
@@ -22,7 +23,7 @@ from mecore._measurement.specs import (
     stated_size,
 )
 from mecore._study import Sample
-from mecore._types import Column, Floats, Mask
+from mecore._types import Column, Mask
 
 
 @dataclass
@@ -290,20 +291,6 @@ class VariableReader:
             for role, matrix in self._matrices.items()
         }
         return replace(sample, mean_terms=terms.get("mean"), variance_terms=terms.get("variance"))
-
-
-def summarise_readings(readings: Sequence[Column]) -> tuple[Floats, Floats, Floats]:
-    """Each row's mean, count and sum of squares about the mean, skipping NaN."""
-    n_rows = len(readings[0])
-    total, counts, within = np.zeros((3, n_rows))
-    for reading in readings:
-        present = ~np.isnan(reading)
-        np.add(total, reading, out=total, where=present)
-        counts += present
-    mean = np.divide(total, np.maximum(counts, 1), out=total)
-    for reading in readings:
-        within += np.fmax(np.square(reading - mean), 0)
-    return mean, counts, within
 
 
 def _measured_columns(name: str, spec: Additive, n_rows: int) -> list[Any]:

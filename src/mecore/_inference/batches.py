@@ -40,6 +40,7 @@ def is_plainly_replicated(study: Study) -> bool:
     return simple and not (
         others
         or study.misclassified
+        or main.repeats
         or main.mean_terms
         or main.variance_terms
         or variable.spec.reliability

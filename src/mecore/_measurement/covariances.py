@@ -1,10 +1,14 @@
 """Estimate the covariance of two variables' errors from the occasions on which both were read."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mecore._measurement.additive import AdditiveModel
-from mecore._measurement.fitting import Parameters
+from mecore._measurement.fitting import Parameters, as_parameters
+from mecore._measurement.selected import Paired
 from mecore._measurement.specs import estimates_mean
+from mecore._measurement.usable import telling_variance
 from mecore._study import ErrorProne, Sample, Units
 from mecore._types import Floats
 
@@ -21,6 +25,7 @@ def fit_covariance(
     variables: tuple[ErrorProne, ErrorProne],
     models: tuple[AdditiveModel, AdditiveModel],
     units: Units,
+    paired: Sequence[Paired] = (),
 ) -> Parameters:
     """By moments, like the variances: within rows, and about the true values where known."""
     first, second = variables
@@ -32,6 +37,8 @@ def fit_covariance(
     within, freedom, between, share = np.concatenate(parts, axis=1)
     weight = np.concatenate(weights)
     if not weight @ (freedom + share) > 0:
+        if paired:
+            return as_parameters(list(paired))
         raise ValueError(
             f"Nothing tells the covariance of the errors in {first.name!r} and {second.name!r}: no "
             "row has two readings of both, or a reading and the true value of both. Give it as "
@@ -44,7 +51,7 @@ def fit_covariance(
     estimate = weight @ products / total
     influence = ((products - estimate * (freedom + share)) / total)[None]
     external = influence[:, units.n_rows :] if len(parts) > 1 else None
-    return Parameters(np.array([estimate]), np.eye(1), influence[:, : units.n_rows], external)
+    return as_parameters([Paired(estimate, total, influence[:, : units.n_rows], external), *paired])
 
 
 def _coefficients(variable: ErrorProne, model: AdditiveModel) -> int:
@@ -56,6 +63,7 @@ def _products(
     samples: tuple[Sample, Sample], models: tuple[AdditiveModel, AdditiveModel]
 ) -> Floats:
     """Products within rows, their degrees of freedom; those about the truth, their weight."""
+    samples = telling_variance(samples[0]), telling_variance(samples[1])
     width = min(len(sample.readings) for sample in samples)
     errors, validated, chance = [], [], []
     for sample, model in zip(samples, models, strict=True):

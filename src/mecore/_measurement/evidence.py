@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from mecore._measurement.specs import estimates_law, estimates_variance
+from mecore._measurement.usable import telling_variance
 from mecore._study import ErrorProne, Sample, Terms, Units
 from mecore._types import Column, Floats, Indices, Mask
 
@@ -31,9 +32,10 @@ class Evidence:
     def __init__(self, variable: ErrorProne, units: Units, with_replicates: bool) -> None:
         self.name = variable.name
         with_others = estimates_variance(variable.spec) or estimates_law(variable.spec)
+        external = variable.external and telling_variance(variable.external)
         self.sources = [
             Source(sample, rows, its_units)
-            for sample, its_units in ((variable.main, units), (variable.external, None))
+            for sample, its_units in ((telling_variance(variable.main), units), (external, None))
             if sample is not None
             and len(rows := _informative_rows(sample, with_replicates, with_others))
         ]

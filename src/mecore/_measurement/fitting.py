@@ -4,6 +4,7 @@ The estimates need no law, so they stay consistent under the wrong one, and each
 on them is known in closed form.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from mecore._inference.sandwich import FirstStage, first_stage
 from mecore._measurement.additive import AdditiveModel
 from mecore._measurement.evidence import Evidence, Regression, Source, regress
 from mecore._measurement.laws import NamedLaw, known_law
+from mecore._measurement.selected import Paired, pooled
 from mecore._measurement.shapes import FittedShape, fit_shape
 from mecore._measurement.specs import (
     Additive,
@@ -84,7 +86,8 @@ class FittedError:
         return slice(sum(sizes[:index]), sum(sizes[: index + 1]))
 
 
-def fit_error(variable: ErrorProne, units: Units) -> FittedError:
+def fit_error(variable: ErrorProne, units: Units, paired: Sequence[Paired] = ()) -> FittedError:
+    """``paired`` are estimates of the variance from repeats that a first reading prompted."""
     spec, main = variable.spec, variable.main
     law = NamedLaw("normal") if estimates_law(spec) else known_law(spec.law)
     model = AdditiveModel(
@@ -104,7 +107,7 @@ def fit_error(variable: ErrorProne, units: Units) -> FittedError:
     if estimates_mean(spec) or estimates_variance(spec) or estimates_law(spec):
         with_replicates = estimates_variance(spec) and not model.varies_with_truth
         evidence = Evidence(variable, units, with_replicates)
-        _require_evidence(variable, model, evidence)
+        _require_evidence(variable, model, evidence, bool(paired))
         expected, spent = np.nan_to_num(evidence.truth), 0
         if main.mean_terms is not None:
             terms = evidence.terms(lambda sample: sample.mean_terms)
@@ -116,9 +119,12 @@ def fit_error(variable: ErrorProne, units: Units) -> FittedError:
         if estimates_variance(spec):
             if model.mean_one and evidence.validated.any():
                 expected = expected - _mean_one_variance(evidence) / 2
-            fit = _fit_variance(evidence, model, expected, spent)
-            estimated["variance"] = _parameters(fit, evidence)
-            model = replace(model, variance_coef=fit.to_coef @ fit.estimate)
+            if paired:
+                part = _with_pairs(evidence, model, expected, spent, paired)
+            else:
+                part = _parameters(_fit_variance(evidence, model, expected, spent), evidence)
+            estimated["variance"] = part
+            model = replace(model, variance_coef=part.to_coef @ part.estimate)
         if estimates_law(spec):
             variance = evidence.gather(lambda source: _variance_of(source, model, spec))
             shape = fit_shape(spec.law, evidence, expected, variance)
@@ -164,7 +170,9 @@ def _fit_true_variance(model: AdditiveModel, units: Units) -> Parameters:
     return Parameters(np.array([variance]), np.eye(1), squares[None], None)
 
 
-def _require_evidence(variable: ErrorProne, model: AdditiveModel, evidence: Evidence) -> None:
+def _require_evidence(
+    variable: ErrorProne, model: AdditiveModel, evidence: Evidence, has_pairs: bool
+) -> None:
     name, spec = variable.name, variable.spec
     if evidence.validated.any():
         return
@@ -178,7 +186,7 @@ def _require_evidence(variable: ErrorProne, model: AdditiveModel, evidence: Evid
                 f"No row has both a measurement and the true value of {name!r}, and replicates "
                 f"do not identify {what}. Add validated rows, or state that part of the model."
             )
-    if not evidence.sources:
+    if not evidence.sources and not has_pairs:
         sizes = "log_sd=" if variable.multiplicative else "sd=, variance= or reliability="
         raise ValueError(
             f"Nothing tells the size of the error in {name!r}: no row has two readings, or a "
@@ -199,7 +207,7 @@ def _fit_mean(evidence: Evidence, terms: Floats, names: tuple[str, ...]) -> Regr
 
 
 def _fit_variance(
-    evidence: Evidence, model: AdditiveModel, expected: Floats, spent: int
+    evidence: Evidence, model: AdditiveModel, expected: Floats, spent: int, n_pairs: float = 0
 ) -> Regression:
     """Regress each row's mean squared error on the terms; the mean took ``spent`` coefficients."""
     # Spread among a row's readings needs no selection weight unless only validated rows count.
@@ -212,17 +220,7 @@ def _fit_variance(
 
     variance_terms = model.sample.variance_terms
     names = variance_terms.names if variance_terms else ("Intercept",)
-    n_informative = evidence.copies.sum() - spent
-    if evidence.copies.sum() <= len(names):
-        raise ValueError(
-            f"The error variance of {evidence.name!r} has {len(names)} coefficient(s), and needs "
-            f"more validated or replicated rows than that; there are {evidence.copies.sum():g}."
-        )
-    if n_informative < _FEW_DEGREES_OF_FREEDOM * len(names):
-        warn(
-            f"The error variance of {evidence.name!r} rests on only {evidence.copies.sum():g} "
-            "rows, too few for the standard errors to be trusted."
-        )
+    _check_count(evidence.name, evidence.copies.sum() + n_pairs, len(names), spent)
 
     terms = evidence.terms(lambda sample: sample.variance_terms)
     response = squares / freedom
@@ -241,6 +239,39 @@ def _fit_variance(
             relative = np.maximum(fit.fitted / typical, 0.25)
             fit = regress(evidence, terms, names, response, freedom / relative**2)
     return fit
+
+
+def _check_count(name: str, n_rows: float, n_coefficients: int, spent: int) -> None:
+    if n_rows <= n_coefficients:
+        raise ValueError(
+            f"The error variance of {name!r} has {n_coefficients} coefficient(s), and needs "
+            f"more validated or replicated rows than that; there are {n_rows:g}."
+        )
+    if n_rows - spent < _FEW_DEGREES_OF_FREEDOM * n_coefficients:
+        warn(
+            f"The error variance of {name!r} rests on only {n_rows:g} "
+            "rows, too few for the standard errors to be trusted."
+        )
+
+
+def _with_pairs(
+    evidence: Evidence, model: AdditiveModel, expected: Floats, spent: int, paired: Sequence[Paired]
+) -> Parameters:
+    """A constant variance from selected pairs, and from any other evidence."""
+    parts, n_pairs = list(paired), sum(part.freedom for part in paired)
+    if evidence.sources:
+        fit = _fit_variance(evidence, model, expected, spent, n_pairs)
+        freedom = float(evidence.weights @ (evidence.counts - 1 + evidence.validated))
+        influences = evidence.spread(fit.to_coef @ fit.influence)
+        parts.append(Paired((fit.to_coef @ fit.estimate).item(), freedom, *influences))
+    else:
+        _check_count(evidence.name, n_pairs, 1, 0)
+    return as_parameters(parts)
+
+
+def as_parameters(parts: list[Paired]) -> Parameters:
+    estimate, _, main, external = pooled(parts)
+    return Parameters(np.array([estimate]), np.eye(1), main, external)
 
 
 def _mean_one_variance(evidence: Evidence) -> float:

@@ -8,6 +8,7 @@ from mecore._inference.sandwich import FirstStage
 from mecore._measurement.fitting import FittedError, stack
 from mecore._measurement.rate_fitting import FittedRates
 from mecore._measurement.reliability import Reliability
+from mecore._measurement.repeats import Repeats
 from mecore._measurement.specs import Linear, estimates_variance
 from mecore._measurement.stage import FittedErrors
 from mecore._study import Categorical, ErrorProne, Sample, Study, Units
@@ -147,6 +148,7 @@ def describe_calibration(
             f"The true {variable.name} has the same regression on its measurement in the "
             "validation table as in the data."
         )
+    assumptions += _on_repeats(variable, with_variance=False)
     assumptions.append("Standard errors include the estimation of the calibration.")
     evidence = tuple(detail for detail in designs.values() if detail)
     known = parameters, reliability, tuple(assumptions)
@@ -158,7 +160,45 @@ def _n_validated(sample: Sample) -> int:
 
 
 def _n_replicated(sample: Sample) -> int:
+    if sample.repeats is not None:
+        return int(np.count_nonzero(~np.isnan(sample.repeats.readings.nth(1)[0])))
     return 0 if sample.counts is None else int(np.count_nonzero(sample.counts > 1))
+
+
+def _on_repeats(variable: ErrorProne, with_variance: bool) -> list[str]:
+    """What was found about repeats that were not taken at random, and what was done."""
+    sentences = []
+    for sample, where in ((variable.main, "data"), (variable.external, "validation table")):
+        if sample is None or (repeats := sample.repeats) is None:
+            continue
+        sentence = (
+            f"In the {where}, whether {variable.name} was measured again depends on "
+            f"{' and on '.join(repeats.causes)}."
+        )
+        if sample is variable.main and repeats.n_used < len(repeats.readings.columns):
+            sentence += f" So the corrected fit uses only each row's {_first(repeats.n_used)}."
+        elif sample is variable.main:
+            sentence += " That does not bias this method, which uses every reading."
+        if with_variance and estimates_variance(variable.spec):
+            sentence += " " + _on_variance(repeats)
+        sentences.append(sentence)
+    return sentences
+
+
+def _first(count: int) -> str:
+    return "first reading" if count == 1 else f"first {count} readings"
+
+
+def _on_variance(repeats: Repeats) -> str:
+    if repeats.variance_from == "later":
+        return "The error variance is taken from the spread among the later readings."
+    if repeats.variance_from == "pairs":
+        return (
+            "The second readings count towards the error variance only with a correction for "
+            "their selection, which assumes normal errors but no law for the true values."
+        )
+    used = f"the {_first(repeats.n_classical)}" if repeats.is_on_errors else "all readings"
+    return f"The error variance is taken from {used}."
 
 
 def _designs(variable: ErrorProne) -> dict[str, str]:
@@ -256,6 +296,7 @@ def _assumptions(
         assumptions.append(
             "A row's readings have independent errors. Error that they share is not corrected."
         )
+    assumptions += _on_repeats(variable, with_variance=True)
     if _n_validated(main) and main.selection is None:
         assumptions.append("Rows were chosen for validation without regard to their measurement.")
     if variable.external is not None:

@@ -12,6 +12,7 @@ from mecore._measurement.evidence import Evidence
 from mecore._measurement.fitting import FittedError, Parameters, fit_error, stack
 from mecore._measurement.joint import JointError, Pair
 from mecore._measurement.rate_fitting import FittedRates, fit_rates
+from mecore._measurement.selected import from_selected_pairs
 from mecore._measurement.specs import estimates_law, estimates_mean, estimates_variance
 from mecore._study import ErrorProne, Study, Units
 from mecore._types import Floats
@@ -90,7 +91,8 @@ def fit_errors(study: Study) -> FittedErrors:
     for variable in variables if study.misclassified else ():
         _require_true_levels(study, variable)
     rates = tuple(fit_rates(variable, units) for variable in study.misclassified)
-    each = tuple(fit_error(variable, units) for variable in variables)
+    paired = from_selected_pairs(study)
+    each = tuple(fit_error(v, units, paired.get((v.name, v.name), ())) for v in variables)
     names = tuple(variable.name for variable in variables)
     models = tuple(fitted.model for fitted in each)
     pairs, estimated = {}, {}
@@ -99,7 +101,8 @@ def fit_errors(study: Study) -> FittedErrors:
             j, k = names.index(first), names.index(second)
             if group.covariance is None:
                 both = (variables[j], variables[k]), (models[j], models[k])
-                estimated[j, k] = fit_covariance(*both, units)
+                selected = paired.get((first, second)) or paired.get((second, first), [])
+                estimated[j, k] = fit_covariance(*both, units, selected)
                 value = estimated[j, k].estimate.item()
             else:
                 value = group.covariance[a, b]

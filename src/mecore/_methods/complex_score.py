@@ -13,6 +13,7 @@ from mecore._inference.solver import RootLost
 from mecore._kernels.arguments import Predictors
 from mecore._measurement.laws import normal_rule
 from mecore._measurement.report import describe
+from mecore._measurement.usable import with_classical_readings
 from mecore._methods.base import Estimate, Method
 from mecore._methods.correction import FixedCorrection, finish_correction, start_by_inverse
 from mecore._methods.exact import CorrectedScore, additive_obstacle
@@ -49,6 +50,7 @@ class ComplexScore(Method):
     _name = "complex_score"
 
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        study = with_classical_readings(study)
         study.require_errors()
         refuse_rates_on_truth(study, "The complex score")
         for variable in study.error_prone:

@@ -137,6 +137,12 @@ def _check(study: Study) -> None:
         )
     for variable in study.error_prone:
         main = variable.main
+        if main.repeats is not None and main.repeats.n_used < 2:
+            raise Inapplicable(
+                f"Huang and Wang's estimator needs replicates that were taken at random, but "
+                f"having a second reading of {variable.name!r} depends on "
+                f"{' and on '.join(main.repeats.causes)}. Use 'recs', 'calibration' or 'simex'."
+            )
         if (
             len(main.readings) < 2
             or main.mean_terms

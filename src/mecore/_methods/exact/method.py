@@ -11,6 +11,7 @@ from mecore._inference.solver import RootLost
 from mecore._measurement.laws import Law, known_law
 from mecore._measurement.report import describe
 from mecore._measurement.specs import estimates_law
+from mecore._measurement.usable import with_classical_readings
 from mecore._methods import multiplicative
 from mecore._methods.base import Estimate, Method
 from mecore._methods.correction import (
@@ -56,6 +57,7 @@ class CorrectedScore(Method):
     _name = "corrected_score"
 
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        study = with_classical_readings(study)
         refuse_rates_on_truth(study, "The corrected score")
         _require_score(study)
         if (

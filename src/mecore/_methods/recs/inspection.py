@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mecore._inference.blocks import Block, Workers
+from mecore._measurement.usable import with_classical_readings
 from mecore._methods.base import Estimate
 from mecore._methods.correction import Part, Start, start_by_inverse
 from mecore._methods.outcome.regression import Points
@@ -34,7 +35,7 @@ class Match(NamedTuple):
 
 def score_match(study: Study, estimate: Estimate, variable: int) -> Match:
     """With several variables, for this one's own correction, with the others at their readings."""
-    options = Options(**estimate.options)
+    study, options = with_classical_readings(study), Options(**estimate.options)
     start = with_bent_tails(start_by_inverse(study, Workers()), options)
     own = study.error_prone[variable]
     part, design = start.levels(start.fitted.error)[0], start.design

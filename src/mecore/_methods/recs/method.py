@@ -7,6 +7,7 @@ from typing import Literal
 
 from mecore._inference.blocks import Workers
 from mecore._inference.seeds import Seed
+from mecore._measurement.usable import with_classical_readings
 from mecore._methods.base import Estimate, Method
 from mecore._methods.exact import CorrectedScore
 from mecore._methods.levels import refuse_rates_on_truth
@@ -82,6 +83,7 @@ class RECS(Method):
             object.__setattr__(self, "alpha", float(alpha))
 
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        study = with_classical_readings(study)
         refuse_rates_on_truth(study, "RECS")
         if study.misclassified and not study.error_prone:
             return replace(CorrectedScore()._fit(study, workers, rng), method=self._name)

@@ -16,7 +16,8 @@ from mecore._methods.levels import climb_blend
 from mecore._methods.outcome import dispersion
 from mecore._methods.outcome.equations import Version, mixed_equation
 from mecore._methods.outcome.likelihood import in_user_units
-from mecore._methods.substitution.fitting import Substitutes, column_builder
+from mecore._methods.substitution.averaging import Averager, Substitutes
+from mecore._methods.substitution.scale import excess_and_factor, given_true_values, has_dispersion
 from mecore._methods.substitution.validated import kept_truths, with_truths
 from mecore._types import Floats
 
@@ -46,18 +47,19 @@ def fit_augmented(
                 if fixed is None
                 else fixed.update(readings, noise)
             )
-            found.append(Substitutes(given.means.T, given.covariance))
+            own_values = Substitutes(given.means.T, given.covariance)
+            found.append(with_truths(own_values, known if keep_validated else None))
         return found
 
     pairs = zip(study.by_level, substitutes(start.fitted.error, law.at()), strict=True)
-    builders = [column_builder(*pair) for pair in pairs]
+    averagers = [Averager.of(*pair) for pair in pairs]
 
     def versions(error: JointError, its_law: CovariateLaw) -> list[Version]:
         taken = error.taking_truth() if keep_validated else error
         return [
-            (build(each), taken.level_shares(rows, list(each.values.T))[level])
-            for level, (build, each) in enumerate(
-                zip(builders, substitutes(error, its_law), strict=True)
+            (averager.columns(each), taken.level_shares(rows, list(each.values.T))[level])
+            for level, (averager, each) in enumerate(
+                zip(averagers, substitutes(error, its_law), strict=True)
             )
         ]
 
@@ -82,6 +84,12 @@ def fit_augmented(
                 lambda p: mixed_equation(final, versions(*at(p))), theta, stage, workers
             ),
         )
-    return in_user_units(
-        final, study, sandwich(equation(scale), theta, study.units, workers, first_stage)
-    )
+    root = sandwich(equation(scale), theta, study.units, workers, first_stage)
+    if not (study.needs_covariance and has_dispersion(study)):
+        return in_user_units(final, study, root)
+    params, weights = final.params(root.theta), study.units.every_weight
+    sums = [
+        excess_and_factor(averager, params) @ (weights if share is None else weights * share)
+        for averager, (_, share) in zip(averagers, fitted, strict=True)
+    ]
+    return given_true_values(final, study, root, np.sum(sums, axis=0))

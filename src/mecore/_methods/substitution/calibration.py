@@ -20,14 +20,13 @@ from mecore._methods.latent.law import FittedLaw, law_from_readings, law_from_tr
 from mecore._methods.outcome.terms import conditioning_columns
 from mecore._methods.substitution import validated
 from mecore._methods.substitution.augmented import fit_augmented
+from mecore._methods.substitution.averaging import Substitutes, is_linear
 from mecore._methods.substitution.batches import linear_refits
 from mecore._methods.substitution.fitting import (
     Readings,
-    Substitutes,
     Substitution,
     fit_substitutes,
     from_error_model,
-    is_linear,
 )
 from mecore._methods.substitution.moments import (
     Fuller,
@@ -36,6 +35,7 @@ from mecore._methods.substitution.moments import (
     check_fuller,
     signal_covariance,
 )
+from mecore._methods.substitution.scale import has_dispersion
 from mecore._study import Study
 from mecore._types import Floats
 from mecore.families import Binomial, Gaussian, _UserFamily
@@ -124,8 +124,11 @@ class Calibration(Method):
             assumptions.append(
                 "Nonlinear terms are averaged over normally distributed true values."
             )
-        if study.family._pearson:
-            assumptions.append("The dispersion includes what the measurements leave unknown.")
+        if has_dispersion(study):
+            assumptions.append(
+                "The dispersion is that given the true values: the spread that the readings leave "
+                "unknown has been taken off."
+            )
         options = vars(self) | {"source": "regression" if regresses else "error_model"}
         return Estimate(self._name, *fit, options, reports, naive, tuple(assumptions))
 
@@ -196,9 +199,10 @@ def calibrated(
 ) -> Substitutes:
     signal, mean = signal_covariance(moments, fuller, what), given.design @ moments.mean
     total = signal + readings.noise
-    gain = signal / total if len(signal) == 1 else np.linalg.solve(total, signal[None])
-    values = mean + ((readings.values - mean)[:, :, None] * gain).sum(axis=1)
-    return Substitutes(values, signal - signal @ gain)
+    # In terms of the noise, so that a known true value comes through without rounding.
+    loss = readings.noise / total if len(signal) == 1 else np.linalg.solve(total, readings.noise)
+    values = readings.values - ((readings.values - mean)[:, :, None] * loss).sum(axis=1)
+    return Substitutes(values, readings.noise - readings.noise @ loss)
 
 
 def refuse_differential(study: Study) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,28 +11,19 @@ from mecore._inference.blocks import Workers
 from mecore._inference.equation import Equation
 from mecore._inference.sandwich import sandwich, score_gradient
 from mecore._measurement.fitting import Parameters, stack
-from mecore._measurement.joint import JointError, mixing_matrix
-from mecore._measurement.laws import normal_rule
+from mecore._measurement.joint import JointError
 from mecore._measurement.reliability import assess, likely_truths, spread_of
 from mecore._measurement.report import ErrorReport, describe
 from mecore._measurement.stage import fit_errors
 from mecore._methods.base import Estimate, Solution
-from mecore._methods.correction import columns_of
 from mecore._methods.naive import fit_naive
 from mecore._methods.outcome.design import standardise
 from mecore._methods.outcome.equations import PlainEquation
-from mecore._methods.outcome.features import find_features
 from mecore._methods.outcome.likelihood import in_user_units, maximum_likelihood
-from mecore._methods.outcome.terms import Domain, degrees, domain_of
+from mecore._methods.substitution.averaging import Averager, Substitutes
+from mecore._methods.substitution.scale import excess_and_factor, given_true_values, has_dispersion
 from mecore._study import Study, Units
-from mecore._types import Column, Floats
-
-_NODES_PER_VARIABLE = {1: 12, 2: 7, 3: 4}
-
-
-class Substitutes(NamedTuple):
-    values: Floats  # a row for each row, a column for each variable
-    variance: Floats | None = None  # of the true values about them: a matrix for each row, or one
+from mecore._types import Floats
 
 
 @dataclass(frozen=True)
@@ -110,59 +100,19 @@ def fit_substitutes(
     """The coefficients, covariance and dispersion, and the naive fit."""
     naive = fit_naive(standardise(study, workers), study, workers)[2]
     substitutes = substitution.at(substitution.estimate)
-    columns_for = column_builder(study, substitutes)
-    design = standardise(study, workers, columns=columns_for(substitutes))
+    averager = Averager.of(study, substitutes)
+    design = standardise(study, workers, columns=averager.columns(substitutes))
     theta, design = maximum_likelihood(design, study, workers)
 
     def equation_for(parameters: Floats) -> Equation:
-        return PlainEquation(design.with_rows(columns=columns_for(substitution.at(parameters))))
+        columns = averager.smooth_columns(substitution.at(parameters))
+        return PlainEquation(design.with_rows(columns=columns))
 
     first_stage = None
     if study.needs_covariance and (stage := stack(substitution.parts, study.units)):
         first_stage = stage, score_gradient(equation_for, theta, stage, workers)
     root = sandwich(PlainEquation(design), theta, study.units, workers, first_stage)
-    return in_user_units(design, study, root), naive
-
-
-def is_linear(study: Study) -> bool:
-    features = find_features(study)
-    return features is not None and features.linear
-
-
-def column_builder(study: Study, first: Substitutes) -> Callable[[Substitutes], tuple[Column, ...]]:
-    """With a variance, a nonlinear term gets its mean over normal true values."""
-    if is_linear(study):
-        return lambda substitutes: columns_of(study, list(substitutes.values.T))
-    size = first.values.shape[1]
-    polynomial = [degree is not None for degree in degrees(study)]
-    domain = Domain((None,) * size)
-    if not all(polynomial):
-        readings = [
-            np.append(v.main.mean, x)
-            for v, x in zip(study.error_prone, first.values.T, strict=True)
-        ]
-        domain = domain_of(study, readings, np.zeros(size), polynomial)
-    nodes, weights = normal_rule(_NODES_PER_VARIABLE.get(size, 2))
-    if first.variance is None:
-        rule = [(np.zeros(size), 1.0)]
-    elif size <= 3:
-        rule = [
-            (nodes[list(at)], weights[list(at)].prod())
-            for at in product(range(len(nodes)), repeat=size)
-        ]
-    else:
-        rule = [(sign * size**0.5 * axis, 0.5 / size) for axis in np.eye(size) for sign in (1, -1)]
-
-    def columns_for(substitutes: Substitutes) -> tuple[Column, ...]:
-        total, variance = np.zeros((len(study.columns), study.units.n_rows)), substitutes.variance
-        root = np.zeros((1, size, size))
-        if variance is not None:
-            sd = np.sqrt(np.maximum(variance.diagonal(axis1=1, axis2=2), 1e-300))
-            root = sd[:, :, None] * mixing_matrix(variance / sd[:, :, None] / sd[:, None, :])
-        for node, weight in rule:
-            truths = enumerate((substitutes.values + root @ node).T)
-            total += weight * np.array(columns_of(study, [domain.inside(*item) for item in truths]))
-        prone = study.terms.on_truth
-        return tuple(total[j] if prone[j] else column for j, column in enumerate(study.columns))
-
-    return columns_for
+    if substitutes.variance is None or not (study.needs_covariance and has_dispersion(study)):
+        return in_user_units(design, study, root), naive
+    sums = excess_and_factor(averager, design.params(root.theta)) @ study.units.every_weight
+    return given_true_values(design, study, root, sums), naive

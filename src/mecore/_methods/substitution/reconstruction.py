@@ -9,9 +9,9 @@ from mecore._inference.blocks import Workers
 from mecore._inference.seeds import Seed
 from mecore._methods.base import Estimate, Method
 from mecore._methods.outcome.terms import conditioning_columns
+from mecore._methods.substitution.averaging import Substitutes
 from mecore._methods.substitution.fitting import (
     Readings,
-    Substitutes,
     Substitution,
     fit_substitutes,
     from_error_model,

@@ -10,7 +10,8 @@ from mecore._measurement.reliability import Reliability
 from mecore._measurement.report import Parameter, describe_calibration
 from mecore._measurement.specs import estimates_mean, estimates_variance
 from mecore._methods.outcome.terms import exact_columns
-from mecore._methods.substitution.fitting import Substitutes, Substitution
+from mecore._methods.substitution.averaging import Substitutes
+from mecore._methods.substitution.fitting import Substitution
 from mecore._study import Study
 from mecore._types import Floats, Mask
 

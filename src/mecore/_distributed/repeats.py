@@ -1,0 +1,52 @@
+"""Test on a sample of the partitions' rows whether repeats were taken at random."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mecore._distributed.partitions import Partitions, Rows
+from mecore._distributed.studies import Template
+from mecore._exceptions import Inapplicable
+from mecore._frontends.values import as_numbers
+from mecore._measurement import protocol
+from mecore._types import Indices
+
+
+def refuse_selected_repeats(
+    template: Template, partitions: Partitions, cluster: str | None, uses_counts: bool
+) -> None:
+    """``uses_counts`` says that the method is biased by counts that merely tell the outcome."""
+    variables = template.study.error_prone
+    # The example rows show every number of readings.
+    if not any(protocol.counts_differ(variable.main) for variable in variables):
+        return
+    for name, found in _sample(template, partitions, cluster).repeats().items():
+        if uses_counts or found.is_on_errors:
+            raise Inapplicable(
+                f"Whether {name!r} was measured again depends on {' and on '.join(found.causes)}, "
+                "which this method allows for in memory but not on Dask. Fit a table in memory, or "
+                f"list only the first {found.n_common} of its columns and state the error's size."
+            )
+
+
+def _sample(template: Template, partitions: Partitions, cluster: str | None) -> protocol.Rows:
+    names = partitions.columns.readings
+    size = 1 + sum(map(len, names.values()))
+
+    def classes(rows: Rows) -> Indices:
+        columns = [as_numbers(rows.values[c], c) for listed in names.values() for c in listed]
+        return np.sum([~np.isnan(column) for column in columns], axis=0)
+
+    steps = protocol.thinning(partitions.sum(lambda r: np.bincount(classes(r), minlength=size)))
+    frame = pd.concat(
+        partitions.map(lambda r: r.frame.take(r.kept[protocol.thinned(classes(r), steps)])),
+        ignore_index=True,
+    )
+    study = template.study_of(rows := partitions.columns.complete_rows(frame))
+    units = study.units
+    if cluster is not None:
+        codes, labels = pd.factorize(frame[cluster].take(study.used_rows))
+        units = replace(units, cluster=codes, n_clusters=len(labels))
+    copies = steps[classes(rows)][study.used_rows]
+    return protocol.Rows.of_data(replace(study, units=units)).standing_for(copies)

@@ -1,0 +1,139 @@
+"""Test whether being measured again depends on one thing, given others.
+
+The indicator of another reading and each feature of the candidate cause are regressed on splines
+of everything else, and the covariance of their residuals is tested. That test keeps its level if
+the splines follow either of the two, so a rule as sharp as a threshold does not mislead it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import stdtr
+
+from mecore._inference.sandwich import covariance_of
+from mecore._study import Units
+from mecore._types import Column, Floats, Indices
+
+_ROWS_PER_COEFFICIENT = 8
+_MOST_KNOTS = 60  # over all columns, beyond three for each
+_CLIP = 2.5  # in SDs, so that no outlier decides a test
+
+
+def units_of(units: Units, rows: Indices) -> Units:
+    """Of some of the rows."""
+    weights = None if units.weights is None else units.weights[rows].astype(np.float64)
+    copies = None if units.copies is None else units.copies[rows]
+    if weights is not None and not units.frequency:
+        weights *= (len(rows) if copies is None else copies.sum()) / weights.sum()
+    size = len(rows) if weights is None else weights.sum()
+    some = Units(len(rows), float(size), weights, units.frequency, copies=copies)
+    if units.cluster is None:
+        return some
+    labels, cluster = np.unique(units.cluster[rows], return_inverse=True)
+    return replace(some, cluster=cluster, n_clusters=len(labels)) if len(labels) > 1 else some
+
+
+def standardised(values: Column, weights: Floats) -> Floats:
+    """With mean 0 and variance 1; all zero if the values are constant."""
+    centred = values.astype(np.float64) - values[0]
+    centred -= weights @ centred / weights.sum()
+    return centred / (np.sqrt(weights @ centred**2 / weights.sum()) or 1)
+
+
+def knots_of(values: Floats, weights: Floats, shares: Floats) -> Floats:
+    """The distinct weighted quantiles at these shares."""
+    order = values.argsort()
+    cumulative = weights[order].cumsum()
+    # The nudge keeps rounding in the weights from choosing between two neighbours.
+    return np.unique(values[order[cumulative.searchsorted(shares * cumulative[-1] * (1 - 1e-12))]])
+
+
+@dataclass(frozen=True)
+class Span:
+    """Weighted least squares on some columns, any of which may be redundant."""
+
+    columns: Floats  # (column, row)
+    weights: Floats
+    inverse: Floats  # of the columns' cross-products
+    rank: int
+
+    @classmethod
+    def of(cls, columns: Sequence[Floats] | Floats, weights: Floats) -> Self:
+        matrix = np.asarray(columns)
+        gram = matrix * weights @ matrix.T
+        size = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+        values, vectors = np.linalg.eigh(gram / np.outer(size, size))
+        kept = values > 1e-10 * values[-1]
+        root = vectors[:, kept] / np.sqrt(values[kept]) / size[:, None]
+        return cls(matrix, weights, root @ root.T, int(kept.sum()))
+
+    def coefficients(self, values: Floats) -> Floats:
+        return values * self.weights @ self.columns.T @ self.inverse
+
+    def residuals(self, values: Floats) -> Floats:
+        return values - self.coefficients(values) @ self.columns
+
+
+def linear_spline(values: Floats, weights: Floats, n_knots: int) -> list[Floats]:
+    """Of standardised values, without the constant."""
+    knots = knots_of(values, weights, np.arange(1, n_knots + 1) / (n_knots + 1))
+    inner = knots[(values.min() < knots) & (knots < values.max())]
+    return [values, *(np.maximum(values - knot, 0) for knot in inner)]
+
+
+@dataclass(frozen=True)
+class Dependence:
+    p_value: float  # of the strongest feature, times the number of features
+    z: float
+
+
+def dependence(
+    again: Floats, candidates: Sequence[Sequence[Column]], exact: Sequence[Column], units: Units
+) -> list[Dependence]:
+    """Of the indicator ``again`` on each group of columns, given the others and ``exact``."""
+    weights = units.every_weight
+    groups = [[standardised(column, weights) for column in group] for group in candidates]
+    given = [standardised(column, weights) for column in exact]
+    width = sum(map(len, groups)) + len(given)
+    most = min(units.size**0.25, 3 + _MOST_KNOTS / width)
+    n_knots = int(np.clip(units.size / _ROWS_PER_COEFFICIENT / width - 1, 0, most))
+    splines = [
+        [part for column in group for part in linear_spline(column, weights, n_knots)]
+        for group in (*groups, given)
+    ]
+    found = []
+    for k, group in enumerate(groups):
+        rest = [part for other, parts in enumerate(splines) if other != k for part in parts]
+        span = Span.of([np.ones(len(again)), *rest], weights)
+        features = [feature for column in group for feature in _features(column, span)]
+        found.append(_strongest(again, features, span, units))
+    return found
+
+
+def _features(column: Floats, span: Span) -> list[Floats]:
+    """For a rule that favours high or low values, or extreme ones."""
+    residual = span.residuals(column)
+    if span.weights @ residual**2 < 1e-9 * span.weights.sum():
+        return []
+    clipped = np.clip(standardised(residual, span.weights), -_CLIP, _CLIP)
+    return [clipped, np.abs(clipped), clipped * np.tanh(column - residual)]
+
+
+def _strongest(again: Floats, features: list[Floats], span: Span, units: Units) -> Dependence:
+    weights, freedom = span.weights, units.size - span.rank
+    residuals = span.residuals(np.array([again, *features]))
+    variances = residuals**2 @ weights / units.size
+    usable = variances[1:] > 1e-9
+    if freedom < 2 or variances[0] < 1e-12 or not usable.any():
+        return Dependence(1.0, 0.0)
+    products = residuals[0] * residuals[1:][usable]
+    sums = products @ weights
+    robust = covariance_of(products - sums[:, None] / units.size, units).diagonal()
+    # The sandwich is far too small when a rare event happens never to meet a rare repeat.
+    classical = variances[0] * variances[1:][usable]
+    classical *= units.size if (squares := units.squared_weights()) is None else squares.sum()
+    z = np.abs(sums / np.sqrt(np.maximum(robust, classical) * units.size / freedom)).max()
+    freedom = min(freedom, units.n_clusters - 1) if units.n_clusters else freedom
+    return Dependence(2 * len(sums) * float(stdtr(freedom, -z)), float(z))

@@ -1,0 +1,110 @@
+"""Set aside the readings that were not taken at random.
+
+If the number of readings depends on an earlier reading, the error of the row's mean is no longer
+independent of the true value. If it depends on the outcome or the true value, it tells something
+that no method models. In both cases the readings that every row was given regardless are ordinary
+ones, so the study keeps those, and the rest serve the error variance alone.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mecore._measurement.protocol import Rows, counts_differ
+from mecore._measurement.repeats import Repeats, summarise_readings
+from mecore._study import ErrorProne, Sample, Study
+from mecore._types import Column
+
+
+def allow_for_repeats(study: Study, has_all_rows: bool = True) -> Study:
+    """The study with only those readings in each row's mean that every method may use."""
+    variables = study.error_prone
+    if not any(counts_differ(s) for v in variables for s in (v.main, v.external) if s):
+        return study
+    main = Rows.of_data(study).repeats() if has_all_rows else {}
+    external = Rows.of_validation(study).repeats()
+
+    def limited(variable: ErrorProne) -> ErrorProne:
+        # A validation table serves the error alone, which only selection on a reading harms.
+        table, found = variable.external, external.get(variable.name)
+        if table is not None and found is not None and found.is_on_errors:
+            own = found if table.kept is None else found.take(np.flatnonzero(table.kept))
+            variable = replace(
+                variable, external=_limited(table, replace(own, n_used=own.n_classical))
+            )
+        if variable.name in main:
+            variable = replace(variable, main=_limited(variable.main, main[variable.name]))
+        return variable
+
+    study = replace(study, error_prone=tuple(map(limited, variables)))
+    if not main:
+        return study
+    return _rebuilt(replace(study, naive_columns=study.naive_columns or study.columns))
+
+
+def with_classical_readings(study: Study) -> Study:
+    """The study with every reading whose error had no part in the choice to take another.
+
+    A method may use these if, like a corrected score, it is unbiased given each row's true values,
+    outcome and number of readings, and does not weight the rows by that number.
+    """
+    variables = tuple(
+        replace(v, main=_limited(v.main, replace(found, n_used=found.n_classical)))
+        if (found := v.main.repeats) and found.n_used < found.n_classical
+        else v
+        for v in study.error_prone
+    )
+    if all(new is old for new, old in zip(variables, study.error_prone, strict=True)):
+        return study
+    return _rebuilt(replace(study, error_prone=variables))
+
+
+def _limited(sample: Sample, repeats: Repeats) -> Sample:
+    return replace(
+        _with_readings(sample, repeats.readings.between(0, repeats.n_used)), repeats=repeats
+    )
+
+
+def _with_readings(sample: Sample, readings: tuple[Column, ...]) -> Sample:
+    while len(readings) > 1 and np.isnan(readings[-1]).all():
+        readings = readings[:-1]
+    mean, counts, within = summarise_readings(readings)
+    arithmetic = None
+    if sample.arithmetic is not None:
+        arithmetic = summarise_readings([np.exp(column) for column in readings])[0]
+        arithmetic = np.where(counts > 0, arithmetic, sample.arithmetic)
+    sample = replace(
+        sample,
+        readings=readings,
+        mean=np.where(counts > 0, mean, sample.mean),
+        arithmetic=arithmetic,
+    )
+    if len(readings) == 1 and counts.all():
+        return replace(sample, counts=None, within=None)
+    return replace(sample, counts=counts, within=within)
+
+
+def telling_variance(sample: Sample) -> Sample:
+    """The sample with those readings whose plain spread tells the error variance."""
+    if (repeats := sample.repeats) is None:
+        return sample
+    readings = repeats.readings.between(0, repeats.n_classical)
+    if repeats.variance_from == "later":
+        # Only the first reading of a validated row is compared with the truth.
+        open_ = True if sample.truth is None else np.isnan(sample.truth)
+        later = repeats.readings.between(1, len(readings))
+        readings = tuple(np.where(open_, *pair) for pair in zip(later, readings, strict=True))
+    return _with_readings(sample, readings)
+
+
+def _rebuilt(study: Study) -> Study:
+    means = {variable.name: variable.main.mean for variable in study.error_prone}
+    built, prone = study.terms.at(np.arange(study.units.n_rows), means).T, study.terms.on_truth
+    for name, column in zip(study.terms.names, built, strict=True):
+        if not np.isfinite(column).all():
+            raise ValueError(
+                f"The term {name!r} is undefined at the first reading in some rows. That reading "
+                "has to stand alone, because the later ones were not taken at random."
+            )
+    columns = (built[j].copy() if prone[j] else old for j, old in enumerate(study.columns))
+    return replace(study, columns=tuple(columns))

@@ -1,0 +1,207 @@
+"""Average the model's terms over normal true values about their substitutes.
+
+The sandwich differences these averages, so they must be smooth in the substitutes. A rule whose
+nodes move across a term's jump is not. Then the rule is split at the jump or, where the jump has
+no one place, its nodes are held still and their weights move.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice, pairwise, product
+from math import prod
+from typing import NamedTuple, Self, TypeAlias
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from mecore._measurement.joint import mixing_matrix
+from mecore._measurement.laws import normal_rule
+from mecore._methods.correction import columns_of
+from mecore._methods.outcome.features import find_features
+from mecore._methods.outcome.terms import Domain, columns_at, degrees, domain_of, require_defined
+from mecore._methods.substitution.jumps import Jumps, find_jumps
+from mecore._study import Study
+from mecore._types import Column, Floats
+
+_NODES_PER_VARIABLE = {1: 12, 2: 7, 3: 4}
+_NODES_PER_PIECE = {1: 20, 2: 14}
+_REACH = 6.0  # in SDs
+_MOST_SPLIT_NODES = 2000
+_VALUES_PER_BUILD = 2**19
+_EXACT = 1e-100  # a smaller SD is that of a known true value
+
+# The weight of a node, for all rows or for each, and its true values: (row, variable).
+_Node: TypeAlias = tuple[Floats | float, Floats]
+_Rule: TypeAlias = list[tuple[Floats, float]]
+
+
+class Substitutes(NamedTuple):
+    values: Floats  # a row for each row, a column for each variable
+    variance: Floats | None = None  # of the true values about them: a matrix for each row, or one
+
+
+def is_linear(study: Study) -> bool:
+    features = find_features(study)
+    return features is not None and features.linear
+
+
+@dataclass(frozen=True)
+class Averager:
+    """For substitutes near ``first``, which are those of the fit."""
+
+    study: Study
+    first: Substitutes
+    linear: bool
+    domain: Domain
+    jumps: Jumps
+
+    @classmethod
+    def of(cls, study: Study, first: Substitutes) -> Self:
+        size, linear = first.values.shape[1], is_linear(study)
+        domain, jumps = Domain((None,) * size), Jumps({}, False)
+        if not linear and not all(polynomial := [d is not None for d in degrees(study)]):
+            readings = [
+                np.append(v.main.mean, x)
+                for v, x in zip(study.error_prone, first.values.T, strict=True)
+            ]
+            domain = domain_of(study, readings, np.zeros(size), polynomial)
+            jumps = find_jumps(study, domain)
+        return cls(study, first, linear, domain, jumps)
+
+    def columns(self, substitutes: Substitutes) -> tuple[Column, ...]:
+        """The design. With a variance, a nonlinear term gets its mean."""
+        study = self.study
+        if self.linear:
+            return columns_of(study, list(substitutes.values.T))
+        total = np.zeros((len(study.columns), study.units.n_rows))
+        for weight, columns in self.versions(substitutes):
+            total += weight * columns
+        prone = study.terms.on_truth
+        return tuple(total[j] if prone[j] else column for j, column in enumerate(study.columns))
+
+    def smooth_columns(self, substitutes: Substitutes) -> tuple[Column, ...]:
+        """The same for taking derivatives. Substitutes without a variance are given a small one.
+
+        That is a kernel estimate of how fast the rows cross a jump, with Scott's bandwidth.
+        """
+        if substitutes.variance is None and self.jumps.cuts:
+            return self._with_kernel.columns(
+                substitutes._replace(variance=self._with_kernel.first.variance)
+            )
+        return self.columns(substitutes)
+
+    @cached_property
+    def _with_kernel(self) -> "Averager":
+        units, values = self.study.units, self.first.values
+        mean = np.average(values, 0, units.weights)
+        variances = np.average((values - mean) ** 2, 0, units.weights) * units.size**-0.4
+        return replace(self, first=Substitutes(values, np.diag(variances)[None]))
+
+    def versions(self, substitutes: Substitutes) -> Iterator[tuple[Floats | float, Floats]]:
+        """Each node's weight, and the transposed design there."""
+        study, nodes, n_rows = self.study, self._nodes(substitutes), self.study.units.n_rows
+        # Building a design has a high fixed cost, so one build serves many nodes.
+        while batch := list(islice(nodes, _VALUES_PER_BUILD // (n_rows * len(study.columns)) + 1)):
+            weights, truths = zip(*batch, strict=True)
+            inside = [self.domain.inside(*item) for item in enumerate(np.concatenate(truths).T)]
+            built = columns_at(study, np.tile(np.arange(n_rows), len(batch)), inside)
+            require_defined(study, built, study.terms.names)
+            yield from zip(weights, np.split(built, len(batch), axis=1), strict=True)
+
+    def _nodes(self, substitutes: Substitutes) -> Iterator[_Node]:
+        values, variance = substitutes
+        if variance is None:
+            yield 1.0, values
+        elif not self.jumps.cuts:
+            root = covariance_root(variance)
+            yield from ((weight, values + root @ node) for node, weight in _rule(values.shape[1]))
+        elif self._pieces is None:
+            yield from self._held_nodes(values, variance)
+        else:
+            # The variables with jumps come first, so that each is split given the earlier ones.
+            order = sorted(range(values.shape[1]), key=lambda j: j not in self.jumps.cuts)
+            root = covariance_root(variance[:, order][:, :, order])[:, np.argsort(order)]
+            yield from _split_nodes(1.0, values, root, list(self._pieces.items()), self._rest)
+
+    @cached_property
+    def _pieces(self) -> dict[int, list[tuple[float, float, int]]] | None:
+        """Each piece's ends and number of nodes; None if there would be too many nodes."""
+        most, pieces = _NODES_PER_PIECE.get(len(self.jumps.cuts), 10), {}
+        for j, cuts in self.jumps.cuts.items():
+            variances = np.asarray(self.first.variance)[:, j, j]
+            sd = np.sqrt(np.min(variances, where=variances > 0, initial=np.inf))
+            ends = list(pairwise([-np.inf, *cuts, np.inf]))
+            counts = (min(most, 3 + 2 * (high - low) / min(sd, 1e300)) for low, high in ends)
+            pieces[j] = [(*end, int(count)) for end, count in zip(ends, counts, strict=True)]
+        total = len(self._rest) * prod(sum(piece[2] for piece in own) for own in pieces.values())
+        return None if self.jumps.vary or total > _MOST_SPLIT_NODES else pieces
+
+    @cached_property
+    def _rest(self) -> _Rule:
+        """For the variables without jumps. Three nodes serve those that enter as quadratics."""
+        orders = [d for j, d in enumerate(degrees(self.study)) if j not in self.jumps.cuts]
+        return _rule(len(orders), 3 if all(order in (1, 2) for order in orders) else None)
+
+    def _held_nodes(self, values: Floats, variance: Floats) -> Iterator[_Node]:
+        """Evenly spread nodes of the first law, weighted by the ratio of the two densities."""
+        from scipy.stats.qmc import Sobol
+
+        size, first_root = values.shape[1], covariance_root(np.asarray(self.first.variance))
+        count = 256 if size == 1 else 512
+        nodes = ndtri(Sobol(size, scramble=False).random(count) + 0.5 / count)
+        root = covariance_root(variance)
+        # A known true value stays where it is, and has no part in the ratio.
+        unit = np.eye(size) * (root.diagonal(axis1=1, axis2=2) < _EXACT)[:, None]
+        inverse = np.linalg.inv(root + unit)
+        shift = (inverse @ (self.first.values - values)[:, :, None])[:, :, 0]
+        stretch = inverse @ (first_root + unit)
+
+        def ratio(node: Floats) -> Floats:
+            return np.exp((node @ node - np.square(shift + stretch @ node).sum(axis=1)) / 2)
+
+        total = sum(map(ratio, nodes))
+        for node in nodes:
+            yield ratio(node) / total, self.first.values + first_root @ node
+
+
+def covariance_root(variance: Floats) -> Floats:
+    """Lower Cholesky factors of matrices that may be singular."""
+    sd = np.sqrt(np.maximum(variance.diagonal(axis1=1, axis2=2), 1e-300))
+    return sd[:, :, None] * mixing_matrix(variance / sd[:, :, None] / sd[:, None, :])
+
+
+def _rule(size: int, count: int | None = None) -> _Rule:
+    """Nodes and weights for that many independent standard normal variables."""
+    if size > 3:
+        return [(sign * size**0.5 * axis, 0.5 / size) for axis in np.eye(size) for sign in (1, -1)]
+    nodes, weights = normal_rule(count or _NODES_PER_VARIABLE.get(size, 2))
+    places = map(list, product(range(len(nodes)), repeat=size))
+    return [(nodes[at], weights[at].prod()) for at in places]
+
+
+def _split_nodes(
+    weight: Floats | float,
+    values: Floats,
+    root: Floats,
+    pieces: list[tuple[int, list[tuple[float, float, int]]]],
+    smooth: _Rule,
+) -> Iterator[_Node]:
+    """Gauss-Legendre nodes between the cuts, scaled so that each piece has its exact probability.
+
+    The columns of ``root`` belong to the variables of ``pieces``, and then to the smooth ones.
+    """
+    if not pieces:
+        yield from ((weight * own, values + root @ node) for node, own in smooth)
+        return
+    (j, own), *rest = pieces
+    sd = np.maximum(root[:, j, 0], 1e-150)
+    for *ends, count in own:
+        low, high = np.clip((np.array(ends)[:, None] - values[:, j]) / sd, -_REACH, _REACH)
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        nodes = low + np.outer(nodes + 1, high - low) / 2
+        weights = weights[:, None] * np.exp(-(nodes**2) / 2)
+        weights *= (ndtr(high) - ndtr(low)) / (1 - 2 * ndtr(-_REACH)) / weights.sum(axis=0)
+        for node, share in zip(nodes, weights, strict=True):
+            moved = values + root[:, :, 0] * node[:, None]
+            yield from _split_nodes(weight * share, moved, root[:, :, 1:], rest, smooth)
