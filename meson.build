@@ -13,7 +13,7 @@ caches = []
 foreach package : ['.', '_frontends', '_inference', '_kernels', '_kernels/avx2', '_measurement',
                    '_methods', '_methods/bayes', '_methods/exact', '_methods/latent',
                    '_methods/likelihood', '_methods/multiplicative', '_plots', '_diagnosis', '_distributed',
-                   '_methods/outcome', '_methods/recs',
+                   '_methods/default', '_methods/outcome', '_methods/recs',
                    '_methods/semiparametric',
                    '_methods/simex', '_methods/substitution', '_results', 'datasets', 'simulate']
   caches += package == '.' ? '__pycache__' : package / '__pycache__'

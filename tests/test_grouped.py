@@ -165,9 +165,10 @@ def test_what_is_reported_by_row_is_of_the_rows_of_counts():
 
 def test_simex_has_a_score_for_each_row_of_counts():
     data, rows = tally(), people(tally())
-    by_row = logistic("s ~ x", rows, KNOWN, FEW_DRAWS).scores().groupby(rows.id).sum()
-    found = logistic("s + f ~ x", data, KNOWN, FEW_DRAWS).scores()
-    assert_allclose(found, by_row.reindex(data.id, fill_value=0), atol=1e-9)
+    by_row = logistic("s ~ x", rows, KNOWN, "simex").scores().groupby(rows.id).sum()
+    found = logistic("s + f ~ x", data, KNOWN, "simex").scores()
+    # They also carry the Monte Carlo noise among a row's people.
+    assert_allclose(found, by_row.reindex(data.id, fill_value=0), atol=1e-3 * by_row.std().max())
 
 
 @pytest.mark.parametrize("weights", [None, "se"])

@@ -114,18 +114,18 @@ def test_an_offset_moves_a_coefficient(data):
     assert_allclose(plain.params - shifted.params, [0, 0, 0.3], atol=1e-8)
 
 
-def test_trials_equal_clustered_binary_rows(data):
+def test_trials_equal_binary_rows(data):
     data["no"], data["yes"] = data["count"] % 3, data.event + 1
     long = data.loc[data.index.repeat(data.yes + data.no)]
     long = long.assign(y=long.groupby(level=0).cumcount() < long.yes)
     options = {"family": "binomial", "errors": {"x": me.Additive("w", sd=0.3)}}
     options["method"] = me.RECS("hermite", alpha=1e-6)
     grouped = me.fit("yes + no ~ x + z", data, **options)
-    expanded = me.fit("y ~ x + z", long, cluster=long.index.to_numpy(), **options)
-    # The repeated rows move the mean and SD that place the nodes, and bring a cluster factor.
-    assert_allclose(grouped.params, expanded.params, atol=1e-5)
-    factor = (300 / 299 * (len(long) - 1) / len(long)) ** 0.5
-    assert_allclose(grouped.bse * factor, expanded.bse, rtol=1e-4)
+    assert_same_fit(grouped, me.fit("y ~ x + z", long, **options))
+    assert_same_fit(
+        me.fit("yes + no ~ x + z", data, cluster=data.index.to_numpy(), **options),
+        me.fit("y ~ x + z", long, cluster=long.index.to_numpy(), **options),
+    )
     assert_same_fit(grouped, me.fit("cbind(yes, no) ~ x + z", data, **options))
 
 

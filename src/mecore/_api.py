@@ -17,7 +17,8 @@ from mecore._frontends.tables import Table, is_dask
 from mecore._inference.blocks import Workers
 from mecore._measurement.specs import ColumnSpec, ErrorSpec
 from mecore._methods.base import Method
-from mecore._methods.choice import default_for, resolve
+from mecore._methods.choice import resolve
+from mecore._methods.default import fit_default
 from mecore._results.record import StudyRecord
 from mecore._results.refitting import Source
 from mecore._results.result import Result
@@ -63,9 +64,10 @@ def fit(
         ``"recs"``, ``"corrected_score"``, ``"calibration"``, ``"reconstruction"``, ``"simex"``,
         ``"complex_score"``, ``"huang_wang"``, ``"semiparametric"``, ``"likelihood"``,
         ``"conditional_mean"``, ``"bayes"``
-        or ``"naive"``. By default the semiparametric estimator for a continuous error together
-        with misclassification, the exact corrected score where one exists, and otherwise RECS. The
-        summary says which and why.
+        or ``"naive"``. By default the exact corrected score where one exists, the semiparametric
+        estimator for a binary outcome with both a continuous error and misclassification, and
+        otherwise RECS. Where it pays, the default gives more weight to rows with a small error,
+        and combines the fit with that to the validated rows. The summary says what was done.
     validation : table, optional
         An external study with the true value and its measurement, or with replicates.
     weights : str or array, optional
@@ -204,13 +206,15 @@ class Prepared(NamedTuple):
         if rng is not None:
             np.random.default_rng(rng)  # a bad seed is an error whichever the method
         study, offset = self.study, self.request.offset
-        chosen, reason = (method, "as requested") if method else default_for(study)
-        estimate = chosen._fit(study, workers, rng)
+        if method is None:
+            estimate, chosen, reason = fit_default(study, workers)
+        else:
+            estimate, chosen, reason = method._fit(study, workers, rng), method, "as requested"
         name = offset if isinstance(offset, str) else None
         variables = self.model.covariates.variables
         new_rows = NewRows(self.table_of, variables, study.terms.build, offset is not None, name)
         use_pandas = not isinstance(self.model, ArrayModel)
-        source = Source.of(study, chosen)
+        source = Source.of(study, chosen, method is None)
         return Result(estimate, StudyRecord.of(study), reason, new_rows, use_pandas, source)
 
 

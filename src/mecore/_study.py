@@ -41,6 +41,16 @@ class Units:
         """How many each row stands for; None if one."""
         return self.weights if self.frequency else self.copies
 
+    @property
+    def every_count(self) -> Floats:
+        """The number of people in each row."""
+        return np.ones(self.n_rows) if self.people is None else self.people.astype(np.float64)
+
+    @property
+    def personal_weight(self) -> Floats:
+        """The sampling weight of each of a row's people."""
+        return self.every_weight / self.every_count
+
     def squared_weights(self, rows: slice = slice(None)) -> Column | None:
         """Each row's sum of its people's squared weights: its factor in a variance."""
         if self.weights is None:
@@ -223,6 +233,14 @@ class Correlated:
 
 
 @dataclass(frozen=True)
+class Precision:
+    """Factors by which a corrected score makes its precise rows count for more."""
+
+    weights: Floats  # of each row's score, with mean one
+    validated: float = 1.0  # of the inverse selection probabilities
+
+
+@dataclass(frozen=True)
 class Study:
     """Complete rows only. ``columns`` is the design with measurements in place of true values."""
 
@@ -242,6 +260,15 @@ class Study:
     misclassified: tuple[Categorical, ...] = ()
     naive_columns: tuple[Column, ...] = ()  # at the plain mean readings, if ``columns`` are not
     groups: Groups | None = None  # if the outcome was given as counts; ``kept`` is of those rows
+    precision: Precision | None = None
+
+    @property
+    def weighted(self) -> "Study":
+        """The study with its precision weights multiplied in: for sums, but not for a sandwich."""
+        if self.precision is None:
+            return self
+        weights = self.units.every_weight * self.precision.weights
+        return replace(self, units=replace(self.units, weights=weights), precision=None)
 
     def require_errors(self) -> None:
         if not self.error_prone and not self.misclassified:

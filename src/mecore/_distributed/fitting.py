@@ -33,6 +33,7 @@ from mecore._measurement.specs import Additive, ErrorSpec
 from mecore._methods.base import Estimate, Method
 from mecore._methods.choice import default_for
 from mecore._methods.correction import Correction, Start, error_sd
+from mecore._methods.default.weights import sizes_differ
 from mecore._methods.exact import CorrectedScore
 from mecore._methods.naive import Naive
 from mecore._methods.outcome import dispersion
@@ -70,6 +71,11 @@ def fit_partitions(
     template, partitions, counts = _template(formula, frame, errors, request, scope)
     study = template.study
     method, reason = (method, "as requested") if method else default_for(study)
+    if reason != "as requested" and _sizes_may_differ(study):
+        reason += (
+            "; on Dask all rows count alike, whatever their error, as weighing them needs all rows "
+            "at hand, so a fit in memory may be more precise"
+        )
     moments = moments_of(template, partitions, lambda own: [*own.columns, *moment_columns(own)])
     design = standardise(study, Workers(), moments=moments[:2])
     plain = Remote(template, partitions, lambda own: PlainEquation(design_on(design, own)))
@@ -99,6 +105,11 @@ def fit_partitions(
         request.offset,
     )
     return Result(estimate, record, reason, new_rows, True, None)
+
+
+def _sizes_may_differ(study: Study) -> bool:
+    """The study has only a few example rows, in which no replicate need be absent."""
+    return sizes_differ(study) or any(len(v.main.readings) > 1 for v in study.error_prone)
 
 
 def _template(

@@ -55,6 +55,7 @@ class Influences(NamedTuple):
     main: Floats
     external: Floats | None
     bread: Floats  # the inverse Jacobian
+    of_stage: Floats | None = None  # the first stage's part of ``main``, if it is known
 
     @classmethod
     def of(
@@ -63,10 +64,12 @@ class Influences(NamedTuple):
         if stage_and_slopes is None:
             return cls(own, None, bread)
         (_, _, main, external), slopes = stage_and_slopes
+        of_stage = None if main is None else slopes @ main
         return cls(
-            own if main is None else own + slopes @ main,
+            own if of_stage is None else own + of_stage,
             None if external is None else slopes @ external,
             bread,
+            of_stage,
         )
 
     def covariance(self, units: Units) -> Floats:
@@ -76,7 +79,8 @@ class Influences(NamedTuple):
 
     def mapped(self, matrix: Floats) -> "Influences":
         external = None if self.external is None else matrix @ self.external
-        return Influences(matrix @ self.main, external, matrix @ self.bread @ matrix.T)
+        of_stage = None if self.of_stage is None else matrix @ self.of_stage
+        return Influences(matrix @ self.main, external, matrix @ self.bread @ matrix.T, of_stage)
 
 
 class Root(NamedTuple):

@@ -17,6 +17,7 @@ from mecore._methods.semiparametric import Semiparametric
 from mecore._methods.simex import SIMEX
 from mecore._methods.substitution import Calibration, Reconstruction
 from mecore._study import Study
+from mecore.families import Binomial
 
 _BY_NAME = {
     method._name: method
@@ -60,12 +61,14 @@ def labelled(methods: Any) -> dict[str, Method | None]:
 
 
 def default_for(study: Study) -> tuple[Method, str]:
-    """The method, and the reason for it."""
+    """The method that the default starts from, and the reason for it."""
     if study.misclassified and study.error_prone:
-        if semiparametric.is_convenient(study):
-            return Semiparametric(), "the default for measurement error with misclassification"
         if names := study.rates_on(study.terms.truth_names):
-            return Likelihood(), f"the default, as the rates of {names[0]!r} depend on a true value"
+            method = Semiparametric() if semiparametric.is_convenient(study) else Likelihood()
+            return method, f"the default, as the rates of {names[0]!r} depend on a true value"
+        # Only a binary outcome has no distribution to get wrong beyond its mean.
+        if isinstance(study.family, Binomial) and semiparametric.is_convenient(study):
+            return Semiparametric(), "the default for measurement error with misclassification"
     if reason := obstacle(study):
         return RECS(), f"the default, as there is no exact corrected score {reason}"
     return CorrectedScore(), "the default, as an exact corrected score exists for this model"

@@ -115,10 +115,15 @@ class Start:
         return np.array([min(map(np.nanmin, known)), max(map(np.nanmax, known))], np.float64)
 
     def parts(self, error: JointError) -> list[Part]:
+        precision = self.study.precision
         if (validated := selected_share(self.study)) is None:
-            return self.level_parts(error.taking_truth())
+            return self.level_parts(error.taking_truth(), precision.weights if precision else None)
+        rest = 1 - validated
+        if precision is not None:
+            validated = precision.weights * precision.validated * validated
+            rest = precision.weights - validated
         return [
-            *self.level_parts(error.taking_truth(), 1 - validated),
+            *self.level_parts(error.taking_truth(), rest),
             *self.level_parts(error.taking_truth(also_selected=True), validated),
         ]
 
@@ -186,7 +191,7 @@ def selected_share(study: Study) -> Floats | None:
 def start_by_inverse(study: Study, workers: Workers, refuse: bool = True) -> Start:
     """As `start_correction`, but from the fit that is corrected for misclassification already."""
     start = start_correction(study, workers, refuse)
-    if not study.misclassified:
+    if not study.misclassified and study.precision is None:
         return start
     check_shares(study, start.fitted.error.taking_truth(), start.readings)
     parts = start.parts(start.fitted.error)
@@ -200,6 +205,10 @@ def start_correction(study: Study, workers: Workers, refuse: bool = True) -> Sta
     fitted = fit_errors(study)
     readings = fitted.error.readings()
     spread = spread_of(study, readings, workers)
+    if refuse and study.precision is not None:
+        # The noisiest rows may drown the signal of the whole sample, and yet count for little.
+        weighted, error, refuse = study.weighted, fitted.error.taking_truth(), False
+        assess(weighted, error, taken := error.readings(), spread_of(weighted, taken, workers))
     reliabilities = assess(study, fitted.error, readings, spread, refuse)
     theta, design, naive = fit_naive(design, study, workers)
 
@@ -253,7 +262,7 @@ def finish_correction(
 ) -> Solution:
     """Solve the corrected score, and return the fit in the user's units."""
     root, scale = solve_correction(start, parts, corrections, workers, costly)
-    return in_user_units(start.design.with_rows(dispersion=scale), start.study, root)
+    return in_user_units(start.design.with_rows(dispersion=scale), start.study.weighted, root)
 
 
 def solve_correction(
@@ -264,7 +273,7 @@ def solve_correction(
     costly: bool = False,
 ) -> tuple[Root, float]:
     """Return the root with its covariance, and the kernels' dispersion. It may raise `RootLost`."""
-    study, design = start.study, start.design
+    study, design = start.study.weighted, start.design
     roughly = costly and not dispersion.is_estimated(study)
 
     @lru_cache(2)

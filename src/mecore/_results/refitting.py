@@ -30,10 +30,11 @@ class Source:
     refit: Refit
     refit_naive: Refit
     method: Method | None = None
+    is_default: bool = False  # whether the user left the choice of the method open
 
     @classmethod
-    def of(cls, study: Study, method: Method) -> "Source":
-        return cls(study, partial(_refit, method), partial(_refit, Naive()), method)
+    def of(cls, study: Study, method: Method, is_default: bool = False) -> "Source":
+        return cls(study, partial(_refit, method), partial(_refit, Naive()), method, is_default)
 
     @property
     def naive(self) -> "Source":

@@ -11,6 +11,7 @@ import numpy as np
 from mecore._inference.chains import Draws
 from mecore._inference.sandwich import Influences
 from mecore._methods.base import Estimate
+from mecore._methods.default import describe_rival
 from mecore._results import record
 from mecore._results.bootstrap import Bootstrap, run_bootstrap
 from mecore._results.error_model import ErrorModel
@@ -241,7 +242,14 @@ class Result:
         Exact corrected score
         """
         sections = summary_sections(self._estimate, self._study, self._reason, exponentiate, alpha)
+        if self._rival:
+            sections.append(Section("A more precise method", sentences=self._rival))
         return Summary._of(Document(sections))
+
+    @cached_property
+    def _rival(self) -> tuple[str, ...]:
+        source = self._source
+        return describe_rival(source.study, self._estimate) if source and source.is_default else ()
 
     def predict(
         self, new: Any, *, offset: Any = None, which: Literal["mean", "linear"] = "mean"

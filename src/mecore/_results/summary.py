@@ -23,6 +23,7 @@ _METHOD_TITLES = {
     "conditional_mean": "Conditional mean",
     "bayes": "Bayesian mixture model",
     "recs": "Regularized corrected score (RECS)",
+    "validated_rows": "Fit to the validated rows",
 }
 
 

@@ -50,7 +50,9 @@ class Likelihood(Method):
     kind : {"pseudo", "joint", "conditional"}
         ``"pseudo"`` fits the error model and the law first. ``"joint"`` then maximises over them
         too. ``"conditional"`` fits the law of the truth given the measurements to the validated
-        rows, and needs no error model (Spiegelman, Rosner and Logan 2000).
+        rows, and needs no error model (Spiegelman, Rosner and Logan 2000). If the error depends on
+        the outcome and rows of the data are validated, the error model cannot be held fixed, so
+        ``"pseudo"`` goes on to the joint maximum.
     law : "normal" or SciPy distribution
         By default the true values are normal, with means linear in the exact covariates and the
         true levels. A distribution fixes the law of a single one, with its location and scale.
@@ -91,11 +93,15 @@ class Likelihood(Method):
 
     @np.errstate(all="ignore")
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
+        if self.kind == "pseudo" and _needs_joint(study):
+            return replace(self, kind="joint")._fit(study, workers, rng)
         self._check(study)
         study.warn_if_law_is_open()
-        start = start_correction(study, workers, refuse=self.kind != "conditional")
+        from_truths = self.kind == "joint" and _needs_joint(study)
+        refuse = self.kind != "conditional" and not from_truths
+        start = start_correction(study, workers, refuse)
         fixed = fixed_law(self.law, study)
-        law = self._law(start, fixed)
+        law = self._law(start, fixed, from_truths)
         try:
             equation, theta = _maximum(
                 self._levels(start, law, fixed), self.n_nodes is None, workers
@@ -109,6 +115,8 @@ class Likelihood(Method):
                 "falls to zero. This happens when the error is large for the size of the sample. "
                 "Check the error's size, or try fewer terms or method='calibration'."
             ) from None
+        if from_truths and self.law_from == "auto" and not observations.uses_external(study):
+            law = replace(law, is_validated=False)  # the validated rows gave only the start
         source = "validation" if law.is_validated else "data"
         options = {"kind": self.kind, "law_from": source, "n_nodes": equation.levels.n_nodes}
         fit = with_dispersion_last(start.design, root, equation.dispersion)
@@ -128,14 +136,16 @@ class Likelihood(Method):
                 "likelihood does not allow. Use kind='pseudo' or 'joint'."
             )
 
-    def _law(self, start: Start, fixed: FixedLaw | None) -> FittedLaw:
+    def _law(self, start: Start, fixed: FixedLaw | None, from_truths: bool) -> FittedLaw:
+        """``from_truths`` asks for a start that does not divide by weak rates or slopes."""
         study, given, values = start.study, self.kind == "conditional", fixed is None
         # Shares that depend on the true values cannot be had from the readings.
         needed = given or self.law_from == "validation" or start.fitted.error.rates_vary_with_truth
-        if needed or (self.law_from == "auto" and observations.uses_external(study)):
+        external = observations.uses_external(study)
+        if needed or (self.law_from == "auto" and (external or from_truths)):
             law = law_from_truths(start, True, values, readings=given, records=given)
             if not isinstance(law, str):
-                if not given:
+                if not given and (external or not from_truths):
                     warn_if_populations_differ(law, "Use Likelihood(law_from='data').")
                 return law
             if needed:
@@ -180,6 +190,18 @@ class Likelihood(Method):
         if law.is_validated:
             sentences.append("That law is the same in the validated rows as in the others.")
         return tuple(sentences)
+
+
+def _needs_joint(study: Study) -> bool:
+    """Whether the error depends on the outcome and the data have validated rows.
+
+    The unvalidated rows then tell the coefficients only together with the error model, so holding
+    that fixed can be far less precise than dropping those rows.
+    """
+    differential = study.differential() + study.rates_on(study.outcome.variables)
+    truths = {v.name: v.main.truth for v in study.error_prone}
+    levels = {v.name: v.main.truth for v in study.misclassified}
+    return any((truths | levels)[name] is not None for name in differential)
 
 
 def _maximum(

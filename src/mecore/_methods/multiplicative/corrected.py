@@ -14,7 +14,7 @@ from mecore._inference.batches import (
     solve_each,
 )
 from mecore._inference.blocks import Block, Workers
-from mecore._inference.equation import Equation, evaluate
+from mecore._inference.equation import Blend, Equation, evaluate
 from mecore._inference.sandwich import score_gradient
 from mecore._inference.solver import RootLost, reach_root
 from mecore._measurement.fitting import Parameters, stack
@@ -57,7 +57,9 @@ def fit_corrected(study: Study, workers: Workers) -> Estimate:
     parts, unbiased_at = _first_stage(start, powers, orders)
 
     def equation_for(parameters: Floats) -> Equation:
-        return (NormalEquations if linear else PowerSeries)(study, powers, unbiased_at(parameters))
+        form = NormalEquations if linear else PowerSeries
+        equation = form(study.weighted, powers, unbiased_at(parameters))
+        return equation if study.precision is None else Blend([study.precision.weights], [equation])
 
     equation = equation_for(np.concatenate([[], *(part.estimate for part in parts)]))
     theta = (_solve_linear if linear else _solve_series)(equation, start, workers)

@@ -58,7 +58,9 @@ def fit_general(study: Study, options: Options, workers: Workers) -> Estimate:
     found = solve_and_refine(start, parts, options, solve, workers)
     return Estimate(
         "recs",
-        *in_user_units(start.design.with_rows(dispersion=found.dispersion), study, found.root),
+        *in_user_units(
+            start.design.with_rows(dispersion=found.dispersion), study.weighted, found.root
+        ),
         options=found.options,
         errors=describe(study, start.fitted, start.reliabilities),
         naive=start.naive,

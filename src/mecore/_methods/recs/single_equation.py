@@ -26,7 +26,7 @@ _DIRECT_NODES = 2**24
 def is_single(study: Study) -> bool:
     """Tell whether the fused kernel serves this study."""
     canonical = study.family in (Gaussian(), Binomial(), Poisson())
-    alone = len(study.error_prone) == 1 and not study.misclassified
+    alone = len(study.error_prone) == 1 and not study.misclassified and study.precision is None
     return canonical and alone and study.plain_columns is not None
 
 

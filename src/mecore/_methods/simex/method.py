@@ -112,7 +112,11 @@ class SIMEX(Method):
             return replace(self, quadrature=True)._fit_rows(study, study, workers, rng)
         copies = people.Copies.of(study)
         estimate = self._fit_rows(copies.study, study, workers, rng)
-        return replace(estimate, rows=estimate.rows and copies.averaged(estimate.rows))
+        if estimate.rows is None or estimate.covariance is None:
+            return estimate
+        return replace(
+            estimate, rows=copies.by_row(estimate.rows, estimate.covariance, study.units)
+        )
 
     def _can_integrate(self, study: Study) -> bool:
         """Whether a few nodes give the mean over the noise to many digits."""

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from mecore._inference.resampling import take_rows
-from mecore._inference.sandwich import Influences
+from mecore._inference.sandwich import Influences, covariance_of
 from mecore._study import Study, Units
 from mecore._types import Floats, Indices
 
@@ -34,10 +34,19 @@ class Copies:
         in_each = None if (people == counts).all() else (people / counts)[origins]
         return cls(take_rows(study, origins, in_each), origins)
 
-    def averaged(self, influences: Influences) -> Influences:
-        """From those of the copies to those of the rows."""
+    def by_row(self, influences: Influences, covariance: Floats, units: Units) -> Influences:
+        """Average the copies' influences over each row, so that they still give ``covariance``.
+
+        Averaging loses the Monte Carlo noise within a row, so the means are stretched a little.
+        """
         sums = np.array([np.bincount(self.origins, row) for row in influences.main])
-        return influences._replace(main=sums / np.bincount(self.origins))
+        means = influences._replace(main=sums / np.bincount(self.origins))
+        own = covariance_of(means.main, units)
+        try:
+            found, wanted = np.linalg.cholesky([own, own + covariance - means.covariance(units)])
+        except np.linalg.LinAlgError:
+            return means
+        return means._replace(main=wanted @ np.linalg.solve(found, means.main))
 
 
 def people_per_draw(units: Units) -> float:

@@ -1,0 +1,6 @@
+"""What ``method=None`` does."""
+
+from mecore._methods.default.rivals import describe_rival
+from mecore._methods.default.route import fit_default
+
+__all__ = ["describe_rival", "fit_default"]

@@ -1,0 +1,79 @@
+"""Trial fits, whose warnings and failures matter only if the fit is chosen, and their precision."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mecore._exceptions import ConvergenceError, collecting_warnings, warn
+from mecore._methods.base import Estimate, Method
+from mecore._methods.outcome.orthonormal import whitening
+from mecore._study import Study
+from mecore._types import Floats, Mask
+
+WORTHWHILE = 1.1  # a ratio of standard errors below this does not justify a more complex fit
+
+
+class Choice(NamedTuple):
+    """A fit, the method that repeats it on a resample, and the reason that the summary gives."""
+
+    estimate: Estimate
+    method: Method
+    reason: str
+
+
+class Attempt(NamedTuple):
+    """An estimate or the failure to find one, with the warnings that were held back."""
+
+    result: Estimate | Exception
+    warnings: list[str]
+
+    @property
+    def estimate(self) -> Estimate | None:
+        return self.result if isinstance(self.result, Estimate) else None
+
+    def accept(self) -> Estimate:
+        """Warn or raise as the fit itself would have."""
+        for message in self.warnings:
+            warn(message)
+        if isinstance(self.result, Exception):
+            raise self.result
+        return self.result
+
+
+def attempt(fit: Callable[[], Estimate]) -> Attempt:
+    with collecting_warnings() as messages:
+        try:
+            return Attempt(fit(), messages)
+        except (ConvergenceError, ValueError) as failure:
+            return Attempt(failure, messages)
+
+
+def keeping_rows(study: Study) -> Study:
+    """The study, for fits that return each row's influence with the first stage's part."""
+    return replace(study, units=replace(study.units, keeps_rows=True), needs_covariance=True)
+
+
+def error_prone(study: Study) -> Mask:
+    """Which coefficients belong to terms that were measured with error."""
+    names = study.error_prone_names
+    return np.array([name in names or not names for name in study.names])
+
+
+def variance_ratios(estimate: Estimate, reference: Estimate, which: Mask | None = None) -> Floats:
+    """The generalised eigenvalues of the two covariances, of all coefficients or of ``which``.
+
+    Unlike the ratios for single coefficients, they do not change when a column is shifted.
+    """
+    assert estimate.covariance is not None
+    assert reference.covariance is not None
+    block = slice(None) if which is None else np.ix_(which, which)
+    basis = whitening(reference.covariance[block])
+    ratios = np.linalg.eigvalsh(basis.T @ estimate.covariance[block] @ basis)
+    return np.maximum(ratios, 0) if len(ratios) else np.ones(1)
+
+
+def relative_error(estimate: Estimate, reference: Estimate, study: Study) -> float:
+    """The typical ratio of the standard errors of the error-prone coefficients."""
+    return float(np.sqrt(variance_ratios(estimate, reference, error_prone(study)).mean()))

@@ -1,0 +1,96 @@
+"""Compare and combine two estimates of the same coefficients, by their rows' influences."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from mecore._inference.sandwich import Influences
+from mecore._methods.base import Estimate
+from mecore._methods.outcome.orthonormal import whitening
+from mecore._study import Units
+from mecore._types import Floats
+
+# Two fits coincide in a direction where their difference has less than this share of the variance.
+_COINCIDENT = 0.05
+_USELESS = 4.0  # a ratio of variances
+MOST_LEVERAGE = 0.9
+
+
+def with_rows(estimate: Estimate, params: Floats, rows: Influences, units: Units) -> Estimate:
+    """The estimate with other coefficients, and the covariance that their influences give."""
+    covariance = rows.covariance(units)
+    return replace(estimate, params=params, covariance=(covariance + covariance.T) / 2, rows=rows)
+
+
+def cautious(estimate: Estimate, units: Units) -> Estimate:
+    """The estimate with a larger allowance for an error model that rests on few rows.
+
+    When those rows happen to show little error, the fit is undercorrected and its standard error is
+    small too, so it would be trusted just when it is wrong. The factor was set by simulation.
+    """
+    if (rows := estimate.rows) is None or rows.of_stage is None:
+        return estimate
+    used = rows.of_stage.any(axis=0)
+    count = units.every_count @ used
+    main = rows.main + 40 / (count + 20) * rows.of_stage
+    return with_rows(estimate, estimate.params, rows._replace(main=main, of_stage=None), units)
+
+
+def agreement(first: Estimate, second: Estimate, units: Units) -> float:
+    """The p-value of Hausman's test. ``second`` sets the scale on which a difference is tiny."""
+    assert second.covariance is not None
+    basis = whitening(second.covariance)
+    values, vectors = np.linalg.eigh(basis.T @ _difference(first, second).covariance(units) @ basis)
+    gaps = (vectors.T @ basis.T @ (first.params - second.params))[values > _COINCIDENT]
+    statistic = (gaps**2 / values[values > _COINCIDENT]).sum()
+    return float(chdtrc(len(gaps), statistic)) if len(gaps) else 1.0
+
+
+def combine(first: Estimate, second: Estimate, units: Units) -> Estimate:
+    """The most precise weighted mean of the two, in each direction that separates their variances.
+
+    A free matrix of weights would be better in huge samples, but with few validated rows it fits
+    the noise, and the intervals are too short. Here there is one weight for each coefficient, held
+    between 0 and 1. Shifting or rescaling a column moves the directions with it.
+    """
+    first = cautious(first, units)
+    assert first.rows is not None
+    assert second.rows is not None
+    # Rows estimate the weights more steadily than a few clusters would, and any weights are valid.
+    by_row, difference = replace(units, cluster=None, n_clusters=0), _difference(first, second)
+    reference = second.rows.covariance(by_row)
+    basis = whitening(reference)
+    ratios, vectors = np.linalg.eigh(basis.T @ first.rows.covariance(by_row) @ basis)
+    basis = basis @ vectors
+    apart = np.maximum((difference.covariance(by_row) @ basis * basis).sum(axis=0), _COINCIDENT)
+    shares = np.clip((1 + (1 - ratios) / apart) / 2, 0, 1)
+    # A much less precise fit is far from linear in its rows, and its influences are evaluated at
+    # the wrong place. It gets at most the share of an independent estimate, and then none at all.
+    shares = np.minimum(shares, np.where(ratios > 1, 1 / (1 + ratios), 1))
+    shares *= ratios.max(initial=0) < _USELESS
+    matrix = reference @ basis * shares @ basis.T
+    moved = difference.mapped(matrix)
+    # The shares were fitted to these very rows, which makes their influences too small.
+    mass = units.personal_weight**2
+    fitted = (shares > 0) & (shares < 1)
+    leverage = (basis.T @ difference.main)[fitted] ** 2 * mass / apart[fitted, None]
+    main = second.rows.main + moved.main
+    inflation = 1 / (1 - np.minimum(leverage, MOST_LEVERAGE)) - 1
+    main += reference @ basis[:, fitted] @ (basis[:, fitted].T @ main * inflation)
+    rows = Influences(main, _plus(moved.external, second.rows.external), np.eye(len(matrix)))
+    params = second.params + matrix @ (first.params - second.params)
+    scale = first.scale if shares.mean() > 0.5 else second.scale
+    return with_rows(replace(first, scale=scale), params, rows, units)
+
+
+def _difference(first: Estimate, second: Estimate) -> Influences:
+    assert first.rows is not None
+    assert second.rows is not None
+    theirs = second.rows.external
+    external = _plus(first.rows.external, None if theirs is None else -theirs)
+    return Influences(first.rows.main - second.rows.main, external, first.rows.bread)
+
+
+def _plus(first: Floats | None, second: Floats | None) -> Floats | None:
+    return second if first is None else first if second is None else first + second

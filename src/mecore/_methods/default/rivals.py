@@ -1,0 +1,65 @@
+"""Whether a method that assumes more would be much more precise than the default was."""
+
+from functools import partial
+
+import numpy as np
+
+from mecore._inference.blocks import Workers
+from mecore._methods.base import Estimate, Method
+from mecore._methods.default.attempts import attempt, error_prone, relative_error
+from mecore._methods.likelihood import Likelihood
+from mecore._methods.semiparametric import Semiparametric
+from mecore._methods.semiparametric.method import exact_obstacle, obstacle
+from mecore._study import Study
+
+_MUCH = 0.75  # a ratio of standard errors
+# Rows times columns, up to which a summary can wait for the other fits: quick ones, and the rest.
+_MOST_VALUES, _MOST_SLOW_VALUES = 300_000, 15_000
+
+
+def describe_rival(study: Study, estimate: Estimate) -> tuple[str, ...]:
+    """Sentences on the method that assumes least among the much more precise, if there is one.
+
+    It fits those methods, so it is left until a summary is asked for.
+    """
+    if not _leaves_room(study, estimate) or not _is_affordable(study):
+        return ()
+    rivals: list[Method] = [Likelihood()]
+    if estimate.method != "semiparametric" and not exact_obstacle(study):
+        rivals[:0] = [] if obstacle(study) else [Semiparametric()]
+    for method in rivals:
+        rival, warnings = attempt(partial(method._fit, study, Workers(), None))
+        if not isinstance(rival, Estimate) or warnings:
+            continue
+        if (ratio := relative_error(rival, estimate, study)) > _MUCH:
+            continue
+        sentences = (
+            f"method={rival.method!r} gives standard errors about {ratio:.2g} times these, but it "
+            f"assumes more. {' '.join(rival.assumptions)}",
+        )
+        assert estimate.covariance is not None
+        if ((rival.params - estimate.params) ** 2 > 9 * estimate.covariance.diagonal()).any():
+            return (*sentences, "Its estimate is far from this one, which puts that in doubt.")
+        return sentences
+    return ()
+
+
+def _leaves_room(study: Study, estimate: Estimate) -> bool:
+    """No correction is much more precise than the naive fit divided by the reliability."""
+    if estimate.naive is None or estimate.method == "likelihood":
+        return False
+    known = [report.reliability for report in estimate.errors if report.reliability is not None]
+    reliability = max((item.given_covariates for item in known), default=1.0)
+    which = error_prone(study)
+    own, naive = (np.diagonal(np.asarray(e.covariance))[which] for e in (estimate, estimate.naive))
+    plain = study.plain_columns is not None and not study.misclassified
+    plain &= not any(variable.spec.mean is not None for variable in study.error_prone)
+    return not plain or bool((own * (_MUCH * reliability) ** 2 > naive).any())
+
+
+def _is_affordable(study: Study) -> bool:
+    quick = not obstacle(study) and not exact_obstacle(study)
+    values = study.units.n_rows * len(study.columns)
+    if quick:
+        return values <= _MOST_VALUES
+    return values <= _MOST_SLOW_VALUES and len(study.error_prone) < 2 and len(study.columns) < 8

@@ -1,0 +1,188 @@
+"""Fits to the rows whose true covariates are all known. They need no model of the error.
+
+Raking (Deville and Särndal 1992) reweights those rows until they reproduce totals that are known
+for the whole study, here of the naive fit's scores. That recovers much of what the other rows say.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mecore._exceptions import ConvergenceError, warn
+from mecore._inference.blocks import Workers
+from mecore._inference.sandwich import Influences
+from mecore._methods.base import Estimate
+from mecore._methods.default.mixing import MOST_LEVERAGE, with_rows
+from mecore._methods.naive import Naive
+from mecore._methods.outcome.orthonormal import orthonormal
+from mecore._methods.outcome.terms import require_defined
+from mecore._study import Study, Units
+from mecore._types import Floats, Indices, Mask
+
+NAME = "validated_rows"
+
+
+def has_truths(study: Study) -> bool:
+    """Whether every mismeasured variable is validated in some rows of the data."""
+    known = [v.main.truth is not None for v in study.error_prone]
+    known += [v.main.truth is not None for v in study.misclassified]
+    return bool(known) and all(known)
+
+
+@dataclass(frozen=True)
+class ValidatedRows:
+    """For a study that `has_truths`."""
+
+    study: Study
+
+    @cached_property
+    def mask(self) -> Mask:
+        values = [v.main.truth for v in self.study.error_prone]
+        levels = [v.main.truth for v in self.study.misclassified]
+        known = [~np.isnan(truth) for truth in values if truth is not None]
+        return np.all(known + [truth >= 0 for truth in levels if truth is not None], axis=0)
+
+    @cached_property
+    def rows(self) -> Indices:
+        return np.flatnonzero(self.mask)
+
+    @property
+    def count(self) -> float:
+        """The number of observations in them."""
+        return float(self.study.units.every_count[self.rows].sum())
+
+    @property
+    def are_few(self) -> bool:
+        """Whether they are too few for a sandwich of their own."""
+        return self.count < 20 + 2 * len(self.study.names)
+
+    @property
+    def is_designed(self) -> bool:
+        """Whether the user has given the probabilities with which the rows were chosen."""
+        return all(selection is not None for selection in self._selections)
+
+    def inverse_chances(self, classes: Floats | None = None) -> Floats:
+        """One over each row's probability of validation, and zero if it is not validated.
+
+        What is not given is estimated by the validated share: overall, or in each of ``classes``.
+        """
+        given = next((s for s in self._selections if s is not None), 1.0)
+        inverse, mass = self.mask / np.asarray(given, np.float64), self.study.units.every_weight
+        if self.is_designed:
+            return inverse
+        classes = np.ones((1, len(mass))) if classes is None else classes
+        if not (found := classes @ (mass * inverse)).all():
+            raise ConvergenceError("No validated row has one of the values of the outcome.")
+        return inverse * ((classes @ mass / found) @ classes)
+
+    def fit(self, inverse: Floats, totals: Floats | None, workers: Workers) -> Estimate:
+        """With the weights ``inverse``, raked if there are columns whose ``totals`` are to match.
+
+        ``totals`` has a row for each such column, and a column for each row of the study.
+        """
+        units, rows, width = self.study.units, self.rows, len(self.study.names)
+        if self.count <= width + (0 if totals is None else len(totals)):
+            raise ConvergenceError("There are too few validated rows for a fit of their own.")
+        main, mass = np.zeros((width, units.n_rows)), units.every_weight[rows]
+        if totals is None:
+            estimate, own = self._plain_fit(weights := inverse[rows], workers)
+            main[:, rows] = own * weights * np.sqrt(self.count / (self.count - width))
+        else:
+            open_rows = units.every_weight * (~self.mask | (inverse > 1))
+            if not open_rows.any():
+                raise ConvergenceError("Every row is validated, so there is nothing to rake to.")
+            basis = orthonormal(totals, open_rows)
+            wanted, seen = basis @ (units.every_weight * ~self.mask), basis[:, rows]
+            extra = _rake(seen, inverse[rows], mass, wanted)
+            estimate, own = self._plain_fit(1 + extra, workers)
+            slope = extra * inverse[rows]
+            solved = np.linalg.solve(seen * (mass * slope) @ seen.T, seen) * slope
+            main = own @ (solved * mass).T @ basis
+            # Residuals are too small by their leverage, which matters with few validated rows.
+            leverage = (solved * seen).sum(axis=0) * units.personal_weight[rows]
+            left = (own - main[:, rows]) / (1 - np.minimum(leverage, MOST_LEVERAGE))
+            main[:, rows] = own + extra * left
+        self._warn_if_thin()
+        influences = Influences(main, None, np.eye(width))
+        return with_rows(replace(estimate, method=NAME), estimate.params, influences, units)
+
+    def _warn_if_thin(self) -> None:
+        copies = self.study.units.every_count[self.rows]
+        basis = orthonormal(np.array(self._at_truths.columns), copies)
+        if self.are_few:
+            warn(
+                f"The result rests on only {self.count:g} validated rows, too few for its standard "
+                "errors to be trusted. Try method='likelihood'."
+            )
+        elif (basis**2).sum(axis=0).max() > MOST_LEVERAGE * self.count:
+            warn(
+                "The result rests on the validated rows, and one of them alone decides a "
+                "coefficient, whose standard error is then too small. Merge rare levels."
+            )
+
+    def _plain_fit(self, weights: Floats, workers: Workers) -> tuple[Estimate, Floats]:
+        """The fit at the true values, and each validated row's influence per unit of weight."""
+        mass = self.study.units.every_weight[self.rows] * weights
+        factor = self.count / mass.sum()  # so that a dispersion has the right degrees of freedom
+        units = Units(len(mass), self.count, mass * factor, keeps_rows=True)
+        estimate = Naive()._fit(replace(self._at_truths, units=units), workers, None)
+        assert estimate.rows is not None
+        return estimate, estimate.rows.main * factor
+
+    @property
+    def _selections(self) -> list[object]:
+        study = self.study
+        return [
+            *(v.main.selection for v in study.error_prone),
+            *(v.main.selection for v in study.misclassified),
+        ]
+
+    @cached_property
+    def _at_truths(self) -> Study:
+        """With the outcome, columns and offset of these rows: all that a plain fit reads."""
+        study, rows, outcome = self.study, self.rows, self.study.outcome
+        terms = study.terms.with_exact({v.name: v.values[v.main.best] for v in study.misclassified})
+        truths = {v.name: v.main.best_values(v.name, rows)[v.name] for v in study.error_prone}
+        built = np.ascontiguousarray(terms.at(rows, truths).T, np.float64)
+        for j in np.flatnonzero(~(terms.on_truth | study.on_levels)):
+            built[j] = study.columns[j][rows]
+        return replace(
+            study,
+            outcome=replace(outcome, values=outcome.values[rows]),
+            columns=tuple(require_defined(study, built, terms.names)),
+            offset=None if study.offset is None else study.offset[rows],
+            naive_columns=(),
+        )
+
+
+def _rake(columns: Floats, inverse: Floats, mass: Floats, wanted: Floats) -> Floats:
+    """How many unvalidated rows each validated one stands for, so that their totals are ``wanted``.
+
+    The result is (1 / p - 1) exp(t' columns / p), where p is the row's probability of validation,
+    and t minimises a convex function.
+    """
+    tilts, base = inverse / inverse.max(), mass * (inverse - 1)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def state(t: Floats) -> tuple[float, Floats]:
+        factors = np.exp(t @ columns * tilts)
+        return base @ (factors / tilts) - t @ wanted, factors
+
+    t = np.zeros(len(columns))
+    value, factors = state(t)
+    for _ in range(50):
+        gap, curvature = (
+            wanted - columns @ (base * factors),
+            columns * (base * factors * tilts) @ columns.T,
+        )
+        values = np.linalg.eigvalsh(curvature)
+        if not values[0] > 1e-9 * values[-1]:
+            break
+        if np.abs(gap).max() < 1e-10 * wanted[0]:
+            return (inverse - 1) * factors
+        step = np.linalg.solve(curvature, gap)
+        while not (trial := state(t + step))[0] <= value + 1e-12 * abs(value):
+            step /= 2
+        t, (value, factors) = t + step, trial
+    raise ConvergenceError("No weights make the validated rows match the whole study.")
