@@ -45,7 +45,6 @@ from mecore._methods.outcome.terms import degrees, domain_of, exact_columns
 from mecore._methods.recs import RECS
 from mecore._methods.recs.general import solve_and_refine
 from mecore._methods.recs.sizes import Options
-from mecore._methods.recs.tails import with_bent_tails
 from mecore._methods.substitution import Calibration
 from mecore._methods.substitution.calibration import refuse_differential
 from mecore._methods.substitution.scale import given_true_values, has_dispersion
@@ -230,8 +229,6 @@ def _start(
 def _correct(
     start: GlobalStart, stage: Stage, method: Method, cluster: str | None, counts: Counter[object]
 ) -> Estimate:
-    if isinstance(method, RECS):
-        start = with_bent_tails(start, Options(**vars(method)))
     study, design, local, error = start.study, start.design, start.local, start.fitted.error
     remote, theta = partial(Remote, start.template, start.partitions), start.theta
     options: dict[str, Any] = {}
@@ -239,7 +236,8 @@ def _correct(
 
     def solve(near: Start, corrections: list[Correction]) -> tuple[Root, float]:
         nonlocal covariance
-        (correction,) = corrections
+        assert isinstance(near, GlobalStart)
+        (correction,), local = corrections, near.local
 
         def equation_at(progress: float) -> Remote:
             return remote(partial(corrected, local, correction, progress, error))
@@ -263,10 +261,9 @@ def _correct(
                 lambda own: PlainEquation(part_of(local, error, own).regression.design)
             )
             start = replace(start, theta=climb(unbiased, design, theta, study, Workers()))
-        parts = start.parts(error)
         if isinstance(method, CorrectedScore):
             try:
-                root = solve(start, method._corrections(start, parts))[0]
+                root = solve(start, method._corrections(start, start.parts(error)))[0]
             except RootLost as lost:
                 raise ConvergenceError(
                     "The corrected score has no root that continues the uncorrected fit: it "
@@ -274,7 +271,7 @@ def _correct(
                     "and look for outliers."
                 ) from None
         else:
-            found = solve_and_refine(start, parts, Options(**vars(method)), solve, Workers())
+            found = solve_and_refine(start, Options(**vars(method)), solve, Workers())
             root, options, bias = found.root, found.options, found.bias
     fitted, size = stage.fitted, len(stage.estimate)
     if options.get("source") != "regression" and size:

@@ -179,7 +179,7 @@ class Rows:
         }
         candidates |= {OUTCOME: some.outcome} if some.outcome else {}
         for other in (other for other in self.readings if other not in own):
-            candidates[f"the readings of {other}"] = some._summaries(other, stage)
+            candidates[f"the readings of {other}"] = [*some._summaries(other, stage)]
         again = (some.counts[name] > stage).astype(np.float64)
         tests = dependence(again, list(candidates.values()), some.exact, some.units)
         found = [

@@ -48,6 +48,9 @@ class Part(NamedTuple):
 class Correction(Protocol):
     """A method's correction of one part."""
 
+    @property
+    def part(self) -> Part: ...
+
     def equation(self, progress: float, dispersion: float) -> Equation:
         """From about the uncorrected score, at progress 0, to the corrected one at 1."""
         ...

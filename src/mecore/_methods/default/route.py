@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+from mecore._exceptions import ConvergenceError
 from mecore._inference.blocks import Workers
+from mecore._methods.base import Method
 from mecore._methods.choice import default_for
-from mecore._methods.default.attempts import Choice, attempt, keeping_rows
+from mecore._methods.default.attempts import Attempt, Choice, attempt, keeping_rows
 from mecore._methods.default.combined import with_validated_rows
 from mecore._methods.default.dependence import design_follows_outcome
 from mecore._methods.default.validated import has_truths
@@ -23,20 +25,34 @@ def fit_default(study: Study, workers: Workers) -> Choice:
         base, reason = RECS(), "the default, as how well a row was measured goes with its outcome"
     validated = has_truths(study)
     if not validated and not sizes_differ(study):
-        return Choice(base._fit(study, workers, None), base, reason)
+        first = attempt(lambda: base._fit(study, workers, None))
+        return _rescued(first, base, study, workers) or Choice(first.accept(), base, reason)
     if validated:
         study = keeping_rows(study)
     if isinstance(base, CorrectedScore | RECS):
         first, method, remark = weigh(base, study, workers)
     else:
         first, method, remark = attempt(lambda: base._fit(study, workers, None)), base, ""
+    choice = _rescued(first, base, study, workers) if not validated else None
     if validated:
         choice = with_validated_rows(first, method, reason + remark, study, workers)
-    else:
-        choice = Choice(first.accept(), method, reason + remark)
+    choice = choice or Choice(first.accept(), method, reason + remark)
     # The rows' influences are as large as the data, and a result can compute them again.
     naive = choice.estimate.naive and replace(choice.estimate.naive, rows=None)
     return choice._replace(estimate=replace(choice.estimate, rows=None, naive=naive))
+
+
+def _rescued(first: Attempt, base: Method, study: Study, workers: Workers) -> Choice | None:
+    """Return the RECS fit if the exact corrected score has lost its root and RECS keeps one."""
+    if not isinstance(first.result, ConvergenceError) or not isinstance(base, CorrectedScore):
+        return None
+    if not study.error_prone:
+        return None
+    second = attempt(lambda: RECS()._fit(study, workers, None))
+    if second.estimate is None:
+        return None
+    reason = "the default, as the exact corrected score has no root in this sample"
+    return Choice(second.accept(), RECS(), reason)
 
 
 def _biases_semiparametric(study: Study) -> bool:

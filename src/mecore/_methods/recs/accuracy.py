@@ -63,11 +63,6 @@ def relative_bias(
         return np.nan_to_num(design.to_user @ bias / np.sqrt(variances), nan=np.inf)
 
 
-def is_accurate(bias: Floats | None) -> bool:
-    """Tell whether no refinement is called for. The polynomials have no estimate of their bias."""
-    return bias is None or bool(np.abs(bias).max() <= SMALL_BIAS)
-
-
 def warn_if_biased(names: Sequence[str], bias: Floats, remedy: str) -> None:
     worst = int(np.abs(bias).argmax())
     if abs(bias[worst]) > LARGE_BIAS:

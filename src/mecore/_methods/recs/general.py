@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from operator import attrgetter
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,16 +13,15 @@ from mecore._inference.sandwich import Root
 from mecore._inference.solver import RootLost
 from mecore._measurement.report import describe
 from mecore._methods.base import Estimate
-from mecore._methods.correction import Correction, Part, Start, solve_correction, start_by_inverse
+from mecore._methods.correction import Correction, Start, solve_correction, start_by_inverse
 from mecore._methods.exact import additive_obstacle
 from mecore._methods.outcome.likelihood import in_user_units
 from mecore._methods.outcome.terms import term_with_a_jump
-from mecore._methods.recs.accuracy import is_accurate, relative_bias, warn_if_biased
+from mecore._methods.recs.accuracy import SMALL_BIAS, relative_bias, warn_if_biased
 from mecore._methods.recs.penalty import alpha_at, explaining_failure
-from mecore._methods.recs.posing import Posed, pose
+from mecore._methods.recs.posing import Posed, bases_to_try, pose
 from mecore._methods.recs.rounding import warn_if_too_coarse
 from mecore._methods.recs.sizes import MOST_VARIABLES, Options, refined
-from mecore._methods.recs.tails import with_bent_tails
 from mecore._methods.semiparametric import method as semiparametric
 from mecore._study import Study
 from mecore._types import Floats
@@ -30,37 +29,53 @@ from mecore._types import Floats
 _MOST_REFINEMENTS = 2
 _BACKING_OFF = 2.0
 _MILDEST = {"local": 2.0, "spline": 0.5}  # penalties that still make about half of the correction
+_FAILURES = RootLost, ConvergenceError, np.linalg.LinAlgError
 # From a start and its corrections to their root and the kernels' dispersion.
 Solver: TypeAlias = Callable[[Start, list[Correction]], tuple[Root, float]]
+
+
+class Candidate(NamedTuple):
+    """A basis that is posed for a start, which has bent tails if the basis needs them."""
+
+    start: Start
+    posed: Posed
+
+    def with_options(self, options: Options, workers: Workers) -> "Candidate":
+        parts = [correction.part for correction in self.posed.corrections]
+        return self._replace(posed=pose(self.start, parts, options, workers))
 
 
 class CheckedRoot(NamedTuple):
     """A root, with the estimate of its bias in standard errors if its basis allows one."""
 
-    posed: Posed
+    candidate: Candidate
     root: Root
     dispersion: float
     bias: Floats | None
 
     @property
     def options(self) -> dict[str, object]:
-        return {**self.posed.sizes._asdict(), "alpha": self.posed.alpha}
+        posed = self.candidate.posed
+        return {**posed.sizes._asdict(), "alpha": posed.alpha}
+
+    @property
+    def worst_bias(self) -> float:
+        return 0.0 if self.bias is None else float(np.abs(self.bias).max())
 
 
 def fit_general(study: Study, options: Options, workers: Workers) -> Estimate:
     _check_count(study)
-    start = with_bent_tails(start_by_inverse(study, workers), options)
-    parts = start.parts(start.fitted.error)
+    start = start_by_inverse(study, workers)
 
     def solve(near: Start, corrections: list[Correction]) -> tuple[Root, float]:
+        parts = [correction.part for correction in corrections]
         return solve_correction(near, parts, corrections, workers, costly=True)
 
-    found = solve_and_refine(start, parts, options, solve, workers)
+    found = solve_and_refine(start, options, solve, workers)
+    design = start.design.with_rows(dispersion=found.dispersion)
     return Estimate(
         "recs",
-        *in_user_units(
-            start.design.with_rows(dispersion=found.dispersion), study.weighted, found.root
-        ),
+        *in_user_units(design, study.weighted, found.root),
         options=found.options,
         errors=describe(study, start.fitted, start.reliabilities),
         naive=start.naive,
@@ -69,71 +84,90 @@ def fit_general(study: Study, options: Options, workers: Workers) -> Estimate:
 
 
 def solve_and_refine(
-    start: Start, parts: list[Part], options: Options, solve: Solver, workers: Workers
+    start: Start, options: Options, solve: Solver, workers: Workers
 ) -> CheckedRoot:
-    """Solve RECS, and again with a finer basis while its estimated bias is not small."""
+    """Solve RECS. Unless the options are given, refine it or change its basis if that is needed."""
     _check_count(study := start.study)
     has_jump = _warn_of_jumps(start)
     if options.first_basis != "hermite":
         warn_if_too_coarse(start, workers)
-    posing = partial(pose, start, parts, workers=workers)
-    posed = posing(options)
-    with explaining_failure(study, start.design, start.theta, posed.alpha):
+    roots: list[CheckedRoot] = []
+    failures: list[tuple[Candidate, Exception]] = []
+    for candidate in (Candidate(*pair) for pair in bases_to_try(start, options, workers)):
         try:
-            found = _checked(start, posed, solve)
-        except RootLost as lost:
-            if not options.is_open or (milder := _milder(posed, lost)) is None:
-                raise
-            return _with_a_milder_penalty(start, posing(milder), solve, lost)
-    for _ in range(_MOST_REFINEMENTS if options.is_open and not has_jump else 0):
-        if is_accurate(found.bias):
+            found = _checked(candidate, solve)
+        except _FAILURES as failure:
+            failures.append((candidate, failure))
+            continue
+        roots.append(_refined(found, solve, workers) if options.is_open and not has_jump else found)
+        if roots[-1].worst_bias <= SMALL_BIAS:
             break
-        finer = posing(refined(found.posed.sizes, found.posed.alpha, found.posed.n_joint))
-        try:
-            with collecting_warnings():  # the first fit gave them
-                found = _checked(replace(start, theta=found.root.theta), finer, solve)
-        except (RootLost, ConvergenceError, np.linalg.LinAlgError):
-            break
+    if not roots:
+        if options.is_open and (milder := _with_a_milder_penalty(failures, solve, workers)):
+            return milder
+        (_, posed), cause = failures[0]
+        with explaining_failure(study, start.design, start.theta, posed.alpha):
+            raise cause
+    found = min(roots, key=attrgetter("worst_bias"))
     # A larger penalty than usual asks for a partial correction.
     usual = options._replace(alpha=None).spline_penalty(study.units.size, len(start.readings))
-    if found.bias is not None and not has_jump and found.posed.alpha <= usual:
+    if found.bias is not None and not has_jump and found.candidate.posed.alpha <= usual:
         warn_if_biased(study.names, found.bias, _remedy(study))
     return found
 
 
-def _checked(start: Start, posed: Posed, solve: Solver) -> CheckedRoot:
+def _checked(candidate: Candidate, solve: Solver) -> CheckedRoot:
+    start, posed = candidate
     root, dispersion = solve(start, posed.corrections)
     if posed.sizes.basis == "hermite" or not np.isfinite(root.covariance).all():
-        return CheckedRoot(posed, root, dispersion, None)
+        return CheckedRoot(candidate, root, dispersion, None)
     bias = relative_bias(start, posed.corrections, root, dispersion)
-    return CheckedRoot(posed, root, dispersion, bias)
+    return CheckedRoot(candidate, root, dispersion, bias)
 
 
-def _milder(posed: Posed, lost: RootLost) -> Options | None:
-    """Return options a little short of where the root was lost, if they correct enough."""
-    last = alpha_at(posed.alpha, lost.progress)
-    # Above 1, the local penalty shrinks the whole correction, and so acts much faster.
-    alpha = max(min(_BACKING_OFF * last, 1.0), 1.1 * last)
-    if alpha > _MILDEST.get(posed.sizes.basis, 0.0):
-        return None
-    return Options(*posed.sizes, alpha)
+def _refined(found: CheckedRoot, solve: Solver, workers: Workers) -> CheckedRoot:
+    """Solve again with a finer basis and a smaller penalty while the bias is not small."""
+    for _ in range(_MOST_REFINEMENTS):
+        if found.worst_bias <= SMALL_BIAS:
+            break
+        start, posed = found.candidate
+        near = Candidate(replace(start, theta=found.root.theta), posed)
+        finer = refined(posed.sizes, posed.alpha, posed.n_joint)
+        try:
+            with collecting_warnings():  # the first fit gave them
+                found = _checked(near.with_options(finer, workers), solve)
+        except _FAILURES:
+            break
+    return found
 
 
 def _with_a_milder_penalty(
-    start: Start, posed: Posed, solve: Solver, lost: RootLost
-) -> CheckedRoot:
-    """Solve at a larger penalty. A sample that loses its root has overshot, so it costs little."""
-    try:
-        found = _checked(start, posed, solve)
-    except RootLost:
-        raise lost from None
-    warn(
-        "The error is large for this sample: the fully corrected score has no root, so RECS "
-        f"stopped at the larger penalty alpha = {posed.alpha:.2g}. The effect is probably strong "
-        "but poorly determined. Compare method='likelihood', which gains precision by assuming a "
-        "distribution for the true values."
-    )
-    return found
+    failures: list[tuple[Candidate, Exception]], solve: Solver, workers: Workers
+) -> CheckedRoot | None:
+    """Stop short of where the root was lost, if that still makes most of the correction.
+
+    A sample that loses its root has overshot, so this costs little.
+    """
+    for candidate, lost in failures:
+        if not isinstance(lost, RootLost):
+            continue
+        sizes, last = candidate.posed.sizes, alpha_at(candidate.posed.alpha, lost.progress)
+        # Above 1, the local penalty shrinks the whole correction, and so acts much faster.
+        alpha = max(min(_BACKING_OFF * last, 1.0), 1.1 * last)
+        if alpha > _MILDEST.get(sizes.basis, 0.0):
+            continue
+        try:
+            found = _checked(candidate.with_options(Options(*sizes, alpha), workers), solve)
+        except _FAILURES:
+            continue
+        warn(
+            "The error is large for this sample: the fully corrected score has no root, so RECS "
+            f"stopped at the larger penalty alpha = {alpha:.2g}. The effect is probably strong "
+            "but poorly determined. Compare method='likelihood', which gains precision by assuming "
+            "a distribution for the true values."
+        )
+        return found
+    return None
 
 
 def _remedy(study: Study) -> str:

@@ -36,7 +36,8 @@ class Match(NamedTuple):
 def score_match(study: Study, estimate: Estimate, variable: int) -> Match:
     """With several variables, for this one's own correction, with the others at their readings."""
     study, options = with_classical_readings(study), Options(**estimate.options)
-    start = with_bent_tails(start_by_inverse(study, Workers()), options)
+    start = start_by_inverse(study, Workers())
+    start = with_bent_tails(start) if options.basis == "spline" else start
     own = study.error_prone[variable]
     part, design = start.levels(start.fitted.error)[0], start.design
     block = Block(study.typical_row, study.typical_row + 1)
@@ -73,7 +74,8 @@ def _by_shifts(
     """Return the score and the two means at ``truths``, for the local basis."""
     assert options.alpha is not None
     row, law = np.array([start.study.typical_row]), part.error.models[variable].law
-    sd, count = part.error.sd(row)[0, variable], part.error.counts(row)[0, variable]
+    at_reading = part.error.named([column[row] for column in part.readings])
+    sd, count = part.error.sd(row, at_reading)[0, variable], part.error.counts(row)[0, variable]
     rounding = roundings(start, Workers())[variable].in_sds
     shape = ErrorShape(law, int(count) if np.isfinite(count) else 1, rounding)
     sizes = local_sizes(options, options.alpha)

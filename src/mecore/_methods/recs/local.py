@@ -3,6 +3,9 @@
 If the error's law is the same at every true value, the corrected score is sum_k h_k u(W + sd t_k),
 with one set of weights for all rows. Nothing is placed by the sample, so the form is indifferent
 to the range of the readings, to their skewness and to gaps between them.
+
+A variance v(x) that changes with the true value is taken at the reading. That leaves a residual of
+about v v' u''' / 2, which is small where v changes little over one error SD.
 """
 
 from collections.abc import Callable, Sequence
@@ -41,14 +44,13 @@ from mecore._methods.recs.sizes import Sizes
 from mecore._types import Column, Floats
 
 _MOST_IN_PRODUCT = 2
+_ERROR_NODES = 16
 _MOST_KEPT_VALUES = 2**22
 _Kept = TypeVar("_Kept")
 
 
 def local_obstacle(part: Part) -> str | None:
     """Return the end of the sentence "The local basis cannot serve ...", or None if it can."""
-    if part.error.varies_with_truth:
-        return "an error variance that depends on a true value"
     if not part.regression.domain.is_everything:
         # The shifts would amplify a kink, or the bend at the edge of a term's domain.
         return "terms that are not polynomials"
@@ -106,10 +108,12 @@ class Local:
 
     @property
     def residual_size(self) -> int:
-        return 5 * self.sizes.n_basis
+        return (_ERROR_NODES if self.part.error.varies_with_truth else 5) * self.sizes.n_basis
 
     def residuals(self, theta: Floats, block: Block, truths: Floats) -> list[Cloud]:
         """Return clouds that sum to the corrected score's mean at ``truths``, minus the score."""
+        if self.part.error.varies_with_truth:
+            return [self._residual_by_nodes(j, block, truths) for j in range(len(truths))]
         mixing, clouds = self._mixing(block), []
         if len(truths) > 1 and self._shifts_predictor:
             slopes = self.part.regression.predictors(theta, block).slopes
@@ -124,6 +128,22 @@ class Local:
                 weights = np.outer(counts[:, j] == count, without_identity(trip))
                 clouds.append(Cloud(Points(values), np.arange(len(weights)), weights))
         return clouds
+
+    def _residual_by_nodes(self, variable: int, block: Block, truths: Floats) -> Cloud:
+        """Integrate over one variable's error, as the shifts differ from reading to reading."""
+        error, rows, shifts = self.part.error, np.arange(*block), shifts_of(self.sizes)
+        nodes, chances = error.models[variable].law.rule(_ERROR_NODES, False, 1)
+        readings = np.repeat(truths[:, :, None], len(nodes), axis=2)
+        readings[variable] += np.outer(
+            error.sd(rows, error.named(list(truths)))[:, variable], nodes
+        )
+        at_readings = error.named(list(readings.reshape(len(truths), -1)))
+        sd = error.sd(np.repeat(rows, len(nodes)), at_readings)[:, variable]
+        values = np.repeat(readings, len(shifts), axis=2)
+        values[variable] += np.outer(sd, shifts).reshape(len(rows), -1)
+        weights = np.append(np.outer(chances, self._filter(variable, 1, self.alpha).weights), -1)
+        points = Points(np.concatenate([values, truths[:, :, None]], axis=2))
+        return Cloud(points, np.arange(len(rows)), np.tile(weights, (len(rows), 1)))
 
     @property
     def _shifts_predictor(self) -> bool:
@@ -156,12 +176,14 @@ class Local:
 
     def _mixing(self, block: Block) -> Floats:
         """Return L, where the errors are L times independent ones. Rows are the last axis."""
-        error = self.part.error
-        rows = np.arange(*block) if error.patterns() else np.zeros(1, np.intp)
+        error, at_readings = self.part.error, None
+        if error.varies_with_truth:
+            at_readings = error.named([column[block.rows] for column in self.part.readings])
+        rows = np.arange(*block) if error.patterns() or at_readings else np.zeros(1, np.intp)
         root = np.eye(len(error.models))[None]
         if error.correlated:
             root = mixing_matrix(error.correlation(rows))
-        mixing = error.sd(rows).T[:, None] * root.transpose(1, 2, 0)
+        mixing = error.sd(rows, at_readings).T[:, None] * root.transpose(1, 2, 0)
         return np.broadcast_to(mixing, (*mixing.shape[:2], block.stop - block.start))
 
     def _mixing_columns(self, block: Block) -> tuple[Column, ...]:

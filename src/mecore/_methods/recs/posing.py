@@ -1,6 +1,6 @@
 """Choose the basis, the form and the penalty of RECS for a study."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -18,10 +18,11 @@ from mecore._methods.recs.operators import Group, make_group, sample_scaling
 from mecore._methods.recs.penalty import best_alpha
 from mecore._methods.recs.rounding import roundings
 from mecore._methods.recs.sizes import Options, Sizes, local_sizes, resolve_sizes
-from mecore._methods.recs.tails import tails_of
+from mecore._methods.recs.tails import has_no_mean, tails_of, with_bent_tails
 from mecore._types import Column, Floats
 
 _NOTABLE_SKEWNESS = 0.25
+_WIDE_SPAN = 0.9  # a reliability, without regard to the exact covariates
 
 
 class Posed(NamedTuple):
@@ -33,17 +34,49 @@ class Posed(NamedTuple):
     n_joint: int = 1
 
 
+def bases_to_try(start: Start, options: Options, workers: Workers) -> Iterator[tuple[Start, Posed]]:
+    """Yield the basis that suits the study best, and then any other that may stand in for it.
+
+    Each comes with its own start, as a spline may need the score's tails bent.
+    """
+    error, local = start.fitted.error, options._replace(basis="local")
+    if options.basis != "auto" or not options.is_open:
+        near = with_bent_tails(start) if options.first_basis == "spline" else start
+        yield near, pose(near, near.parts(error), options, workers)
+        return
+    parts = start.parts(error)
+    has_local = local_obstacle(parts[0]) is None
+    if local_first := has_local and _suits_local(start):
+        yield start, pose(start, parts, local, workers)
+    bent = with_bent_tails(start)
+    if spline := _with_splines(bent, bent.parts(error), options, workers):
+        yield bent, spline
+    if has_local and not local_first:
+        yield start, pose(start, parts, local, workers)
+    elif not has_local and spline is None:
+        yield start, _with_polynomials(start, parts, options, workers)
+
+
+def _suits_local(start: Start) -> bool:
+    """Tell whether each error's variance changes little over one of its own SDs.
+
+    That holds if it is free of the true values, or if the readings span many error SDs. The latter
+    is just where splines are too coarse.
+    """
+    pairs = zip(start.fitted.error.models, start.reliabilities, strict=True)
+    steady = all(not model.varies_with_truth or own.overall > _WIDE_SPAN for model, own in pairs)
+    return steady and not has_no_mean(start)
+
+
 def pose(start: Start, parts: list[Part], options: Options, workers: Workers) -> Posed:
-    """Take the first of the local, spline and Hermite bases that the options and errors allow."""
+    """Pose the basis of the options. Under "auto" that is a spline if the errors allow one."""
     basis = options.first_basis
     if basis == "local":
-        if (reason := local_obstacle(parts[0])) is None:
-            alpha = options.local_penalty(start.study.units.size)
-            sizes = local_sizes(options, alpha)
-            rounding = roundings(start, workers)
-            return Posed(sizes, alpha, [Local(part, sizes, alpha, rounding) for part in parts])
-        if options.basis == "local":
+        if (reason := local_obstacle(parts[0])) is not None:
             raise ValueError(f"The local basis cannot serve {reason}. Use basis='auto'.")
+        alpha = options.local_penalty(start.study.units.size)
+        sizes, rounding = local_sizes(options, alpha), roundings(start, workers)
+        return Posed(sizes, alpha, [Local(part, sizes, alpha, rounding) for part in parts])
     if basis != "hermite" and (posed := _with_splines(start, parts, options, workers)):
         return posed
     if options.basis == "spline":

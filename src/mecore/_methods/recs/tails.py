@@ -12,10 +12,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from mecore._kernels import arguments
+from mecore._measurement.densities import is_normal
 from mecore._measurement.joint import JointError
 from mecore._methods.correction import Start, columns_of
 from mecore._methods.outcome.terms import Domain
-from mecore._methods.recs.sizes import Options
 from mecore._study import Units
 from mecore._types import Floats
 
@@ -35,7 +35,7 @@ def tails_of(start: Start, variable: int) -> Tails | None:
     """Describe a variable's tails, or return None if its average error describes them."""
     model = start.fitted.error.models[variable]
     bends = start.design.rows.family in _EXPONENTIAL and (
-        model.varies_with_truth or not model.law.has_generating_function
+        model.varies_with_truth or not is_normal(model.law)
     )
     if not (bends or model.varies_with_truth):
         return None
@@ -52,10 +52,17 @@ def tails_of(start: Start, variable: int) -> Tails | None:
     return Tails(at_ends, mean + inner * [-1, 1] if bends else None)
 
 
-def with_bent_tails(start: _Start, options: Options) -> _Start:
-    """Bend the score in the tails of each variable that needs it. Polynomials cannot follow."""
+def has_no_mean(start: Start) -> bool:
+    """Tell whether the score grows too fast, for the error's tails, to have a mean unless bent."""
+    laws = [model.law for model in start.fitted.error.models]
+    heavy = not all(law.has_generating_function for law in laws)
+    return heavy and start.design.rows.family in _EXPONENTIAL
+
+
+def with_bent_tails(start: _Start) -> _Start:
+    """Bend the score in the tails of each variable that needs it. Only splines can follow."""
     error = start.fitted.error
-    if options.first_basis == "hermite" or (len(error.models) > 2 and not error.independent):
+    if len(error.models) > 2 and not error.independent:
         return start
     limits = list(start.domain.limits)
     for j in range(len(limits)):
