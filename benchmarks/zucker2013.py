@@ -13,11 +13,13 @@ PUBLISHED = pd.read_csv(Path(__file__).parents[1] / "tests/reference/zucker2013.
 PUBLISHED = PUBLISHED.replace({"parameter": {"intercept": "Intercept"}})
 PUBLISHED_RUNS = 1000
 RIVAL_RUNS = 300
+AS_PUBLISHED = {"recs": me.RECS("hermite")}
 LAMBDAS = np.arange(0.5, 2, 0.2)
 
 
 def recs_rows(name):
-    return compared(name, me.simulate.study(name, ["naive", "recs"], rng=list(name.encode())))
+    methods = {"naive": "naive"} | AS_PUBLISHED
+    return compared(name, me.simulate.study(name, methods, rng=list(name.encode())))
 
 
 def rival_rows(name):
@@ -104,6 +106,6 @@ def fitted_law_rows(name):
     scenario, medians = me.simulate.scenario(name), []
     for law in ("normal", "skewnormal", "empirical"):
         design = replace(scenario, errors={"x": me.Additive("w", law=law)})
-        table = me.simulate.study(design, ["recs"], n_runs=RIVAL_RUNS, rng=list(name.encode()))
+        table = me.simulate.study(design, AS_PUBLISHED, n_runs=RIVAL_RUNS, rng=list(name.encode()))
         medians.append("{median:.2f} ± {median_mcse:.2f}".format(**table.loc["recs", "x"]))
     return [(name, *medians)]

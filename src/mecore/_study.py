@@ -83,7 +83,7 @@ class Groups:
 class Outcome:
     name: str
     values: Column
-    trials: Column | None = None
+    trials: Column | None = None  # only until the front end has split counts into binary rows
     event: str | None = None  # the level that is coded 1
     variables: tuple[str, ...] = ()
 

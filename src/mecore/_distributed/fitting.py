@@ -245,7 +245,7 @@ def _correct(
         theta = follow_root(equation_at, near.theta, design.metric, Workers())
         nuisance = nuisance_of(local, correction, stage)
         root, covariance, _ = equation_at(1.0).sandwich(theta, nuisance, cluster)
-        return root, design.rows.dispersion
+        return root, near.design.rows.dispersion
 
     if isinstance(method, Calibration):
         refuse_differential(study)

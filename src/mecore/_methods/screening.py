@@ -59,7 +59,7 @@ def screen_whole(
             variances = np.array(
                 [spec.variance if spec.sd is None else spec.sd**2 for spec in its_specs]
             )
-        shared = study.columns[1:-1], study.outcome.values, study.outcome.trials, study.offset
+        shared = study.columns[1:-1], study.outcome.values, None, study.offset
         with np.errstate(invalid="ignore"):
             clean, roundings = ~have_outliers(readings), np.zeros(len(readings))
         for j in np.flatnonzero(have_ties(readings) & np.isfinite(readings).all(axis=1)).tolist():
@@ -88,6 +88,6 @@ def _plan(study: Study, method: Method | None, law: str, rounding: float) -> Pla
     binomial = isinstance(study.family, Binomial)
     method = method or (RECS() if binomial else CorrectedScore())
     if isinstance(method, RECS):
-        return plan_for_rounding(Options(**vars(method)), study.units.size, law, rounding)
+        return plan_for_rounding(Options(**vars(method)), study, law, rounding)
     exact = isinstance(method, CorrectedScore) and law == "normal" and not binomial
     return Plan(None, {}) if exact else None

@@ -74,7 +74,7 @@ def fit_whole(
         variance = part.to_coef @ part.estimate
         influence = factor * part.to_coef @ np.asarray(part.main)
     exact = study.columns[1:column] + study.columns[column + 1 :]
-    given = study.outcome.values, study.outcome.trials, study.offset, [main.mean]
+    given = study.outcome.values, None, study.offset, [main.mean]
     variance = factor * variance
     if (plan := plan_for(main.mean, variance.item() ** 0.5)) is None:
         return None

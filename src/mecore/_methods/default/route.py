@@ -4,9 +4,16 @@ from dataclasses import replace
 
 from mecore._exceptions import ConvergenceError
 from mecore._inference.blocks import Workers
-from mecore._methods.base import Method
+from mecore._methods.base import Estimate, Method
 from mecore._methods.choice import default_for
-from mecore._methods.default.attempts import Attempt, Choice, attempt, keeping_rows
+from mecore._methods.default.attempts import (
+    WORTHWHILE,
+    Attempt,
+    Choice,
+    attempt,
+    keeping_rows,
+    relative_error,
+)
 from mecore._methods.default.combined import with_validated_rows
 from mecore._methods.default.dependence import design_follows_outcome
 from mecore._methods.default.validated import has_truths
@@ -24,35 +31,49 @@ def fit_default(study: Study, workers: Workers) -> Choice:
     if isinstance(base, Semiparametric) and _biases_semiparametric(study):
         base, reason = RECS(), "the default, as how well a row was measured goes with its outcome"
     validated = has_truths(study)
-    if not validated and not sizes_differ(study):
-        first = attempt(lambda: base._fit(study, workers, None))
-        return _rescued(first, base, study, workers) or Choice(first.accept(), base, reason)
-    if validated:
-        study = keeping_rows(study)
-    if isinstance(base, CorrectedScore | RECS):
-        first, method, remark = weigh(base, study, workers)
-    else:
-        first, method, remark = attempt(lambda: base._fit(study, workers, None)), base, ""
-    choice = _rescued(first, base, study, workers) if not validated else None
+    study = keeping_rows(study) if validated else study
+    first, method, remark = _corrected(base, study, workers)
+    if isinstance(base, CorrectedScore) and (cause := _doubt(first, study)):
+        second = _corrected(RECS(), study, workers)
+        if _is_better(second[0].estimate, first.estimate, study):
+            (first, method, remark), reason = second, f"the default, as {cause}"
     if validated:
         choice = with_validated_rows(first, method, reason + remark, study, workers)
-    choice = choice or Choice(first.accept(), method, reason + remark)
+    else:
+        choice = Choice(first.accept(), method, reason + remark)
+    if choice.estimate.rows is None:
+        return choice
     # The rows' influences are as large as the data, and a result can compute them again.
     naive = choice.estimate.naive and replace(choice.estimate.naive, rows=None)
     return choice._replace(estimate=replace(choice.estimate, rows=None, naive=naive))
 
 
-def _rescued(first: Attempt, base: Method, study: Study, workers: Workers) -> Choice | None:
-    """Return the RECS fit if the exact corrected score has lost its root and RECS keeps one."""
-    if not isinstance(first.result, ConvergenceError) or not isinstance(base, CorrectedScore):
-        return None
+def _corrected(base: Method, study: Study, workers: Workers) -> tuple[Attempt, Method, str]:
+    """Return the fit, the method that repeats it, and any remark on its weights."""
+    if isinstance(base, CorrectedScore | RECS) and (sizes_differ(study) or has_truths(study)):
+        return weigh(base, study, workers)
+    return attempt(lambda: base._fit(study, workers, None)), base, ""
+
+
+def _doubt(exact: Attempt, study: Study) -> str | None:
+    """Say why RECS deserves a trial beside the exact corrected score, or return None."""
     if not study.error_prone:
         return None
-    second = attempt(lambda: RECS()._fit(study, workers, None))
-    if second.estimate is None:
+    if isinstance(exact.result, ConvergenceError):
+        return "the exact corrected score has no root in this sample"
+    if exact.estimate is None or study.family._link != "log":
         return None
-    reason = "the default, as the exact corrected score has no root in this sample"
-    return Choice(second.accept(), RECS(), reason)
+    if all(
+        variable.spec.law == "normal" or variable.multiplicative for variable in study.error_prone
+    ):
+        return None
+    return "the tails of the error make the exact corrected score less precise"
+
+
+def _is_better(estimate: Estimate | None, exact: Estimate | None, study: Study) -> bool:
+    if estimate is None or exact is None:
+        return estimate is not None
+    return relative_error(exact, estimate, study) > WORTHWHILE
 
 
 def _biases_semiparametric(study: Study) -> bool:

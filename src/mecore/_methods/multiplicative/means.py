@@ -150,7 +150,6 @@ class QuasiScores:
         """The residual, the mean's slopes, and the variance given x and that from not knowing x."""
         design, study, weights = self.start.design, self.start.study, normal_rule(_N_NODES).weights
         family = study.family
-        trials = 1 if study.outcome.trials is None else study.outcome.trials[block.rows]
         if isinstance(family, Nonlinear):
 
             def mean_at(at: Floats) -> Floats:
@@ -168,12 +167,12 @@ class QuasiScores:
             eta = np.tensordot(theta, columns, 1) + (
                 0 if study.offset is None else study.offset[block.rows]
             )
-            means = trials * _INVERSE_LINKS[family._link](eta)
-            rise = trials * _LINK_SLOPES[family._link](eta)
+            means = _INVERSE_LINKS[family._link](eta)
+            rise = _LINK_SLOPES[family._link](eta)
             slopes = weights @ (columns * rise)
         own, mean = np.ones_like(means) if isinstance(family, Nonlinear) else means, weights @ means
         if isinstance(family, Binomial):
-            own = means * (1 - means / np.maximum(trials, 1))
+            own = means * (1 - means)
         elif isinstance(family, NegativeBinomial):
             own = means * (1 + self.start.naive.scale * means)
         elif isinstance(family, Gamma | InverseGaussian):

@@ -35,6 +35,7 @@ class Design:
     # Of the last column: its mean, its variance, and its variance given the other columns.
     spread: tuple[float, float, float]
     user: UserModel | None = None
+    outcome_mean: float = np.nan
 
     def params(self, theta: Floats) -> Floats:
         return self.to_user @ theta + (0 if self.user is None else self.user.origin)
@@ -90,22 +91,18 @@ def standardise(
         centre,
         scale,
         outcome.values,
-        outcome.trials,
+        None,
         study.units.weights,
         study.offset,
         dispersion=getattr(study.family, "dispersion", None) or 0.0,
     )
     spread = (mean[-1], covariance[-1, -1], unexplained * scale[-1] ** 2)
-    return Design(
-        rows, names, to_user, np.ascontiguousarray(gram / unit**2), level * ones * scale, spread
-    )
+    metric, start = np.ascontiguousarray(gram / unit**2), level * ones * scale
+    return Design(rows, names, to_user, metric, start, spread, outcome_mean=all_means[width])
 
 
 def moment_columns(study: Study) -> list[Column]:
-    return [
-        study.outcome.values,
-        *(c for c in (study.offset, study.outcome.trials) if c is not None),
-    ]
+    return [study.outcome.values, *([] if study.offset is None else [study.offset])]
 
 
 def _user_design(study: Study, family: Nonlinear | Custom, columns: Sequence[Column]) -> Design:
@@ -166,7 +163,7 @@ def _level_and_unit(
 ) -> tuple[float, float]:
     """A first guess at the linear predictor, and the size of a large change in it.
 
-    The moments are those of the outcome, then of the offset and the trials if there are any.
+    The moments are those of the outcome, then of the offset if there is one.
     """
     offset = 0.0 if study.offset is None else mean[1]
     if study.family._kernel == arguments.GAUSSIAN:
@@ -178,7 +175,7 @@ def _level_and_unit(
     if study.family._link == "log":
         spread = 0.0 if study.offset is None else covariance[1, 1]
         return np.log(mean[0]) - offset - min(spread / 2, 10), 1.0
-    share = mean[0] / (1 if study.outcome.trials is None else mean[-1])
+    share = mean[0]
     if study.family._link == "cloglog":
         return np.log(-np.log1p(-share)) - offset, 1.0
     return (ndtri if study.family._link == "probit" else logit)(share) - offset, 1.0

@@ -1,5 +1,6 @@
 """The maximum-likelihood fit of a design, and the way back from any root to the user's units."""
 
+from contextlib import suppress
 from math import isfinite
 
 import numpy as np
@@ -18,6 +19,7 @@ from mecore._study import Study
 from mecore._types import Floats
 
 _FIRST_DISPERSION = 0.5
+_REWEIGHTINGS = 30
 
 
 def maximum_likelihood(
@@ -28,6 +30,9 @@ def maximum_likelihood(
     if design.rows.family == arguments.INVERSE_GAUSSIAN:
         # Its likelihood is concave only near the fit, where the gamma's lands.
         start = _climb(design.with_rows(family=arguments.GAMMA), start, study, workers)
+        with suppress(ConvergenceError):
+            return _climb(design, start, study, workers), design
+        start = _by_reweighting(design, start, study, workers)
     if not dispersion.is_estimated(study):
         return _climb(design, start, study, workers), design
     theta, fitted = dispersion.profile(
@@ -39,6 +44,17 @@ def maximum_likelihood(
         workers,
     )
     return theta, design.with_rows(dispersion=fitted)
+
+
+def _by_reweighting(design: Design, theta: Floats, study: Study, workers: Workers) -> Floats:
+    """Approach the inverse Gaussian's root. Its score is the gamma's, weighted by 1 / mean."""
+    rows = design.rows
+    columns = (np.array(rows.columns, np.float64).T - rows.centre) / rows.scale
+    for _ in range(_REWEIGHTINGS):
+        eta = columns @ theta + (0 if rows.offset is None else rows.offset)
+        gamma = design.with_share(np.exp(eta.min() - eta)).with_rows(family=arguments.GAMMA)
+        theta = (theta + _climb(gamma, theta, study, workers)) / 2
+    return theta
 
 
 def _climb(design: Design, start: Floats, study: Study, workers: Workers) -> Floats:

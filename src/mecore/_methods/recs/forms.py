@@ -65,7 +65,8 @@ class Joint:
 
     @cached_property
     def _fused(self) -> single_equation.Reordered | None:
-        if not single_equation.is_single(self.part.regression.study):
+        study, family = self.part.regression.study, self.part.regression.design.rows.family
+        if not single_equation.is_single(study) or family != study.family._kernel:
             return None
         return single_equation.Reordered.of(self.part.regression, self.group, self.workers)
 

@@ -18,6 +18,7 @@ from mecore._methods.exact import additive_obstacle
 from mecore._methods.outcome.likelihood import in_user_units
 from mecore._methods.outcome.terms import term_with_a_jump
 from mecore._methods.recs.accuracy import SMALL_BIAS, relative_bias, warn_if_biased
+from mecore._methods.recs.damping import damping_of, pearson_squares
 from mecore._methods.recs.penalty import alpha_at, explaining_failure
 from mecore._methods.recs.posing import Posed, bases_to_try, pose
 from mecore._methods.recs.rounding import warn_if_too_coarse
@@ -55,8 +56,9 @@ class CheckedRoot(NamedTuple):
 
     @property
     def options(self) -> dict[str, object]:
-        posed = self.candidate.posed
-        return {**posed.sizes._asdict(), "alpha": posed.alpha}
+        start, posed = self.candidate
+        damping = {"damping": used} if (used := damping_of(start)) else {}
+        return {**posed.sizes._asdict(), "alpha": posed.alpha, **damping}
 
     @property
     def worst_bias(self) -> float:
@@ -119,6 +121,8 @@ def solve_and_refine(
 def _checked(candidate: Candidate, solve: Solver) -> CheckedRoot:
     start, posed = candidate
     root, dispersion = solve(start, posed.corrections)
+    if damping_of(start):
+        root = root._replace(squares=pearson_squares(start, posed.corrections, root.theta))
     if posed.sizes.basis == "hermite" or not np.isfinite(root.covariance).all():
         return CheckedRoot(candidate, root, dispersion, None)
     bias = relative_bias(start, posed.corrections, root, dispersion)

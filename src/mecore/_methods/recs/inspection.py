@@ -11,6 +11,7 @@ from mecore._methods.base import Estimate
 from mecore._methods.correction import Part, Start, start_by_inverse
 from mecore._methods.outcome.regression import Points
 from mecore._methods.recs.clouds import Nodes
+from mecore._methods.recs.damping import damped, damping_of
 from mecore._methods.recs.filters import ErrorShape, round_trip
 from mecore._methods.recs.posing import make_groups
 from mecore._methods.recs.rounding import roundings
@@ -36,7 +37,7 @@ class Match(NamedTuple):
 def score_match(study: Study, estimate: Estimate, variable: int) -> Match:
     """With several variables, for this one's own correction, with the others at their readings."""
     study, options = with_classical_readings(study), Options(**estimate.options)
-    start = start_by_inverse(study, Workers())
+    start = damped(start_by_inverse(study, Workers()), options.damping)
     start = with_bent_tails(start) if options.basis == "spline" else start
     own = study.error_prone[variable]
     part, design = start.levels(start.fitted.error)[0], start.design
@@ -44,7 +45,8 @@ def score_match(study: Study, estimate: Estimate, variable: int) -> Match:
     theta = np.linalg.solve(design.to_user, estimate.params - design.params(0 * estimate.params))
     uses = study.terms.uses
     term = -1 if design.user else next(j for j, names in enumerate(uses) if own.name in names)
-    regression = part.regression.with_dispersion(estimate.scale if design.rows.dispersion else 0.0)
+    dispersion = damping_of(start) or (estimate.scale if design.rows.dispersion else 0.0)
+    regression = part.regression.with_dispersion(dispersion)
 
     def score_at(values: Floats) -> Floats:
         points = np.array([np.full((1, values.size), float(w[block.start])) for w in part.readings])

@@ -1,6 +1,6 @@
 """The options of RECS."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Integral, Real
 from typing import Literal
@@ -26,24 +26,38 @@ _LIMITS = {"n_basis": (2, MOST_BASIS), "n_outer": (3, MOST_OUTER), "n_inner": (4
 class RECS(Method):
     """The regularized corrected score (Zucker et al. 2013).
 
-    It takes up to five error-prone covariates, and assumes nothing about their distribution.
+    It takes up to five error-prone covariates, and assumes nothing about their distribution. With
+    the sizes and the penalty left open, it estimates the bias that its approximation leaves, and
+    refines itself until that is small beside the standard errors.
 
     Parameters
     ----------
-    basis : {"auto", "hermite", "spline"}
-        The functions that the correction is made of. ``"hermite"`` is the published form; its
-        bias does not shrink with the sample. ``"auto"`` takes the spline from 2,000 observations.
+    basis : {"auto", "local", "spline", "hermite"}
+        The functions that the correction is made of. ``"local"`` shifts each row's own score about
+        its reading. ``"hermite"`` is the published form; its bias does not shrink with the sample.
+        ``"auto"`` takes the local basis for polynomial terms, and a spline for other terms, for an
+        error variance that changes fast with the true value, or if a size or penalty is given.
     n_basis : int, optional
-        How many functions for each variable, at most 64. With one variable, 6 polynomials or 16
-        splines by default.
+        How many functions for each variable, at most 64. With one variable the default is 6
+        polynomials or 16 splines. The local basis takes an odd number of shifts from 9 to 21.
     n_outer : int, optional
         At how many true values of each variable the correction is fitted: more than `n_basis`, at
-        most 256. With one variable, 20 or 71.
+        most 256. With one variable, 20 or 71. The local basis is fitted at 80 frequencies instead.
     n_inner : int, optional
-        The nodes of the integral over each error, at most 256. With one variable, 20 or 48.
+        The nodes of the integral over each error, at most 256. With one variable, 20 for
+        polynomials, 48 for splines and 96 for the local basis.
     alpha : float, optional
         The ridge penalty; a huge one gives the naive fit. By default it is chosen by generalised
-        cross-validation with polynomials, and is 5 / n with splines.
+        cross-validation with polynomials, and starts at 5 / n for splines and 1 / n for shifts.
+    damping : float, optional
+        In Poisson, gamma and inverse Gaussian models, correct the bounded score
+        ``x (y - mu) / (1 + damping * mu)`` in place of the likelihood's. By default that is done
+        where large errors would rule the fit. Zero turns it off.
+
+    References
+    ----------
+    Zucker, D. M., Gorfine, M., Li, Y., Tadesse, M. G. and Spiegelman, D. (2013). A regularization
+    corrected score method for nonlinear regression models with covariate error. *Biometrics*.
 
     Examples
     --------
@@ -57,6 +71,7 @@ class RECS(Method):
     n_outer: int | None = None
     n_inner: int | None = None
     alpha: float | None = None
+    damping: float | None = field(default=None, kw_only=True, repr=False)
 
     _name = "recs"
 
@@ -74,13 +89,16 @@ class RECS(Method):
             if not least <= int(value) <= most:
                 raise ValueError(f"{name} must be from {least} to {most}, not {value}.")
             object.__setattr__(self, name, int(value))
-        alpha: object = self.alpha
-        if alpha is not None:
-            if not isinstance(alpha, Real) or isinstance(alpha, bool):
-                raise TypeError(f"alpha must be a number, not {alpha!r}.")
-            if not 1e-100 <= float(alpha) <= 1e100:
-                raise ValueError(f"alpha must be positive and finite, not {alpha}.")
-            object.__setattr__(self, "alpha", float(alpha))
+        for name, smallest in (("alpha", 1e-100), ("damping", 0.0)):
+            number = getattr(self, name)
+            if number is None:
+                continue
+            if not isinstance(number, Real) or isinstance(number, bool):
+                raise TypeError(f"{name} must be a number, not {number!r}.")
+            if not smallest <= float(number) <= 1e100:
+                sign = "positive" if smallest else "zero or positive,"
+                raise ValueError(f"{name} must be {sign} and finite, not {number}.")
+            object.__setattr__(self, name, float(number))
 
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
         study = with_classical_readings(study)
@@ -88,10 +106,9 @@ class RECS(Method):
         if study.misclassified and not study.error_prone:
             return replace(CorrectedScore()._fit(study, workers, rng), method=self._name)
         study.warn_if_law_is_open()
-        options = Options(self.basis, self.n_basis, self.n_outer, self.n_inner, self.alpha)
-        law = study.error_prone[0].spec.law if study.error_prone else None
-        if whole := fit_whole(study, self._name, partial(plan_for, options, study.units.size, law)):
+        options = Options(**vars(self))
+        if whole := fit_whole(study, self._name, partial(plan_for, options, study)):
             return whole
-        if options.first_basis == "hermite" and is_single(study):
+        if options.first_basis == "hermite" and is_single(study) and not self.damping:
             return fit_single(study, options, workers)
         return fit_general(study, options, workers)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from mecore._exceptions import warn
 from mecore._inference.blocks import Workers
 from mecore._methods.correction import Correction, Part, Start
 from mecore._methods.recs.clouds import STEPS
+from mecore._methods.recs.damping import can_damp, damped, needs_damping, usual_damping
 from mecore._methods.recs.forms import Joint, Sequential, has_linear_predictor
 from mecore._methods.recs.grids import Scaling
 from mecore._methods.recs.local import Local, local_obstacle
@@ -22,6 +24,7 @@ from mecore._methods.recs.tails import has_no_mean, tails_of, with_bent_tails
 from mecore._types import Column, Floats
 
 _NOTABLE_SKEWNESS = 0.25
+_MOST_BASES = 2
 _WIDE_SPAN = 0.9  # a reliability, without regard to the exact covariates
 
 
@@ -35,10 +38,20 @@ class Posed(NamedTuple):
 
 
 def bases_to_try(start: Start, options: Options, workers: Workers) -> Iterator[tuple[Start, Posed]]:
-    """Yield the basis that suits the study best, and then any other that may stand in for it.
+    """Yield the score and the basis that suit the study best, and then others that may stand in.
 
-    Each comes with its own start, as a spline may need the score's tails bent.
+    Each basis comes with its own start, whose score may be damped, or bent in the tails.
     """
+    starts = [damped(start, options.damping)]
+    may_choose = options.is_open and options.basis != "hermite"
+    if may_choose and options.damping is None and can_damp(start):
+        starts.insert(0 if needs_damping(start) else 1, damped(start, usual_damping(start)))
+    each = [_bases_for(near, options, workers) for near in starts]
+    for _ in range(_MOST_BASES):
+        yield from (found for bases in each for found in islice(bases, 1))
+
+
+def _bases_for(start: Start, options: Options, workers: Workers) -> Iterator[tuple[Start, Posed]]:
     error, local = start.fitted.error, options._replace(basis="local")
     if options.basis != "auto" or not options.is_open:
         near = with_bent_tails(start) if options.first_basis == "spline" else start
@@ -48,6 +61,8 @@ def bases_to_try(start: Start, options: Options, workers: Workers) -> Iterator[t
     has_local = local_obstacle(parts[0]) is None
     if local_first := has_local and _suits_local(start):
         yield start, pose(start, parts, local, workers)
+        if any(model.variance_patterns() for model in error.models):
+            return  # a spline would need an operator for each row, which is too slow for a rescue
     bent = with_bent_tails(start)
     if spline := _with_splines(bent, bent.parts(error), options, workers):
         yield bent, spline

@@ -30,11 +30,12 @@ class Options(NamedTuple):
     n_outer: int | None
     n_inner: int | None
     alpha: float | None
+    damping: float | None = None
 
     @property
     def is_open(self) -> bool:
         """Whether the sizes and the penalty are all left to RECS."""
-        return not any(self[1:])
+        return not (self.n_basis or self.n_outer or self.n_inner or self.alpha)
 
     @property
     def first_basis(self) -> str:

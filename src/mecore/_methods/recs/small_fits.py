@@ -13,23 +13,27 @@ from mecore._methods.recs.rounding import COARSE, STEEP_RISE, rounding_of
 from mecore._methods.recs.single_tables import POINTS, resampling
 from mecore._methods.recs.sizes import Options, local_sizes, resolve_sizes
 from mecore._methods.whole import Plan
+from mecore._study import Study
 from mecore._types import Column
+from mecore.families import Poisson
 
 _MOST_POLYNOMIALS = 10
 
 
-def plan_for(
-    options: Options, size: float, law: Any, readings: Column, error_sd: float
-) -> Plan | None:
+def plan_for(options: Options, study: Study, readings: Column, error_sd: float) -> Plan | None:
     """Return the kernel's plan for these readings, or None if it lacks the basis or the law."""
-    return plan_for_rounding(options, size, law, rounding_of(readings, error_sd).in_sds)
+    return plan_for_rounding(
+        options, study, study.error_prone[0].spec.law, rounding_of(readings, error_sd).in_sds
+    )
 
 
-def plan_for_rounding(options: Options, size: float, law: Any, rounding: float) -> Plan | None:
+def plan_for_rounding(options: Options, study: Study, law: Any, rounding: float) -> Plan | None:
     """Return the plan for any readings that lie ``rounding`` error SDs apart."""
-    if not isinstance(law, str) or law in FITTED_LAWS:
+    if not isinstance(law, str) or law in FITTED_LAWS or options.damping:
         return None
-    return _plan(options, size, law, rounding)
+    if isinstance(study.family, Poisson) and law != "normal" and options.basis != "hermite":
+        return None  # the general path may damp the score
+    return _plan(options, study.units.size, law, rounding)
 
 
 @lru_cache(maxsize=256)

@@ -45,10 +45,7 @@ class _Kind(NamedTuple):
 def kinds_of_rows(study: Study, error: JointError) -> Indices:
     """The same number for rows whose integral equations differ in the offset alone."""
     varying = study.terms.on_truth | study.on_levels
-    patterns = [
-        *error.patterns(),
-        *([] if study.outcome.trials is None else [study.outcome.trials]),
-    ]
+    patterns = error.patterns()
     rows = np.arange(study.units.n_rows)
     at = [study.error_prone[0].main.mean.mean(dtype=np.float64)]
     for level in study.by_level:

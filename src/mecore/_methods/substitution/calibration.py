@@ -186,7 +186,7 @@ class Calibration(Method):
     def _rows(self, study: Study) -> np.ndarray:
         if not self.controls:
             return np.ones(study.units.n_rows, dtype=bool)
-        if not isinstance(study.family, Binomial) or study.outcome.trials is not None:
+        if not isinstance(study.family, Binomial):
             raise ValueError("controls=True needs a binary outcome.")
         rows = study.outcome.values == 0
         if rows.sum() <= len(study.columns):

@@ -68,11 +68,10 @@ class Reconstruction(Method):
         check_fuller(self.fuller)
 
     def _fit(self, study: Study, workers: Workers, rng: Seed) -> Estimate:
-        y, trials, classes = study.outcome.values, study.outcome.trials, None
-        if isinstance(study.family, Binomial) and trials is None:
+        y, classes = study.outcome.values, None
+        if isinstance(study.family, Binomial):
             classes = {f"{study.outcome.name} = {value}": y == value for value in (0, 1)}
-        outcome = y if trials is None else y / np.maximum(trials, 1)
-        substitution = self._substitution(study, [outcome], classes, workers)
+        substitution = self._substitution(study, [y], classes, workers)
         fit, naive = fit_substitutes(study, substitution, workers)
         assumption = (
             "Given the outcome and the exact covariates, a true value has a linear mean and, "
