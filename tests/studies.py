@@ -57,6 +57,16 @@ def assert_same_fit(first, second, tolerance=1e-8):
     assert_allclose(first.bse, second.bse, rtol=10 * tolerance)
 
 
+def assert_right(fit, term, truth):
+    assert abs(fit.params[term] - truth) < 3.5 * fit.bse[term], fit.tidy()
+
+
+def coverage(fit_one, term, truth, n_runs):
+    """The share of 95% intervals that hold the truth. ``fit_one`` takes a random generator."""
+    intervals = (fit_one(np.random.default_rng(s)).conf_int().loc[term] for s in range(n_runs))
+    return np.mean([low < truth < high for low, high in intervals])
+
+
 def assert_recovers(fit, truth):
     """Within 3.5 standard errors, in a study where the naive fit is not."""
     truth = pd.Series(truth)

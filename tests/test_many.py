@@ -24,15 +24,17 @@ def wide(n=300, count=6):
 
 @pytest.mark.parametrize("family", OUTCOMES)
 @pytest.mark.parametrize("n", [60, 700])
-@pytest.mark.parametrize("method", [None, "recs"])
+@pytest.mark.parametrize("method", [None, "recs", me.RECS("hermite")])
 def test_the_whole_kernel_equals_the_general_path(family, n, method, monkeypatch):
     data = study(n).assign(
         w2=lambda t: np.random.default_rng(1).normal(t.true_x, 0.3),
         w=lambda t: t.true_x + t.se - 0.6,
     )
     options = {"family": family, "method": method, "offset": 0.1 * data.se}
+    # With Laplace error, a Poisson score may be damped, which the kernel does not do.
+    law = "normal" if method is None or family == "poisson" else "laplace"
     specs = (
-        me.Additive("w", sd=0.3, law="normal" if method is None else "laplace"),
+        me.Additive("w", sd=0.3, law=law),
         me.Additive("w", reliability=0.9),
         me.Additive(["w", "w2"]),
     )

@@ -13,6 +13,7 @@ import mecore as me
 METHODS = {
     "hermite": ("binomial", me.RECS("hermite")),
     "spline": ("binomial", me.RECS("spline")),
+    "local": ("binomial", "recs"),
     "recs_poisson": ("poisson", "recs"),
     "recs_gaussian": ("gaussian", "recs"),
     "recs_probit": ("probit", "recs"),

@@ -9,7 +9,7 @@ from studies import SD, assert_same_fit, study, study_of_two
 
 import mecore as me
 from mecore._methods.outcome import features
-from mecore._methods.recs import forms, method, operators
+from mecore._methods.recs import forms, method, operators, single_equation
 
 ALPHA = 0.01
 HERMITE = me.RECS("hermite", alpha=ALPHA)
@@ -177,7 +177,8 @@ def test_every_path_agrees_with_the_fused_kernel(basis, spec, columns, monkeypat
         return me.fit("event ~ x + z", data, family="binomial", **options)
 
     fused = fit()
-    monkeypatch.setattr(method, "is_single", lambda study: False)
+    for module in (method, single_equation):
+        monkeypatch.setattr(module, "is_single", lambda study: False)
     assert_same_fit(fused, fit(), 1e-6)
     monkeypatch.setattr(forms, "_can_tabulate", lambda part: False)
     assert_same_fit(fused, fit(), 1e-6)
@@ -188,13 +189,17 @@ def test_every_path_chooses_the_same_penalty(monkeypatch):
     errors = {"a": me.Additive("a1", sd=0.5), "b": me.Additive("b1", sd=0.4)}
 
     def penalties():
-        one = me.fit("event ~ x + z", data, family="binomial", errors=KNOWN)
+        one = me.fit(
+            "event ~ x + z", data, family="binomial", errors=KNOWN, method=me.RECS("hermite")
+        )
         return one.options["alpha"], fit_two(
             two, errors, method=me.RECS("hermite", n_inner=8)
         ).options["alpha"]
 
     expected = penalties()
-    monkeypatch.setattr(method, "is_single", lambda study: False)
+    monkeypatch.setattr(method, "fit_whole", lambda *arguments: None)
+    for module in (method, single_equation):
+        monkeypatch.setattr(module, "is_single", lambda study: False)
     assert_allclose(penalties(), expected, rtol=0.01)
     monkeypatch.setattr(forms, "_can_tabulate", lambda part: False)
     assert_allclose(penalties(), expected, rtol=0.01)

@@ -144,7 +144,7 @@ class Shifted(NamedTuple):
 
     The errors are L times independent ones of variance 1, and ``mixing`` has a column over the
     block for each entry of L, row by row. With several variables the errors must be normal.
-    ``feature`` and ``multipliers`` are as in `Added`, and feature t is variable t.
+    ``feature`` and ``multipliers`` are as in `Added`, and the features are the variables.
     """
 
     shifts: Filter
