@@ -260,6 +260,20 @@ def test_the_raked_fit_against_its_twin():
     assert_allclose(fit.params, expected.params, atol=1e-6)
 
 
+def test_a_fit_to_the_validated_rows_allows_for_their_leverage():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(0, 1, 2000)
+    data = pd.DataFrame(
+        {"y": rng.normal(x, 0.05), "w": rng.normal(x, 2), "z": rng.normal(size=2000)}
+    )
+    # Rows that were chosen by an exact covariate are not raked, so the fit is least squares.
+    data["x"] = np.where(data.z > 1.8, x, np.nan)
+    fit = me.fit("y ~ x + z", data, errors={"x": me.Additive("w")})
+    rows = data.dropna()
+    expected = sm.OLS(rows.y, sm.add_constant(rows[["x", "z"]])).fit(cov_type="HC3")
+    assert_same_fit(fit, expected, 1e-7)
+
+
 def test_the_summary_names_a_much_more_precise_method_and_its_assumption():
     rng = np.random.default_rng(0)
     x = rng.normal(size=2000)

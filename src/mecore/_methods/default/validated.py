@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mecore import _kernels
 from mecore._exceptions import ConvergenceError, warn
 from mecore._inference.blocks import Workers
 from mecore._inference.sandwich import Influences
@@ -19,6 +20,7 @@ from mecore._methods.outcome.orthonormal import orthonormal
 from mecore._methods.outcome.terms import require_defined
 from mecore._study import Study, Units
 from mecore._types import Floats, Indices, Mask
+from mecore.families import _UserFamily
 
 NAME = "validated_rows"
 
@@ -87,7 +89,7 @@ class ValidatedRows:
         main, mass = np.zeros((width, units.n_rows)), units.every_weight[rows]
         if totals is None:
             estimate, own = self._plain_fit(weights := inverse[rows], workers)
-            main[:, rows] = own * weights * np.sqrt(self.count / (self.count - width))
+            main[:, rows] = own * weights
         else:
             open_rows = units.every_weight * (~self.mask | (inverse > 1))
             if not open_rows.any():
@@ -128,7 +130,26 @@ class ValidatedRows:
         units = Units(len(mass), self.count, mass * factor, keeps_rows=True)
         estimate = Naive()._fit(replace(self._at_truths, units=units), workers, None)
         assert estimate.rows is not None
-        return estimate, estimate.rows.main * factor
+        leverage = np.minimum(self._leverages(estimate, mass), MOST_LEVERAGE)
+        return estimate, estimate.rows.main * factor / (1 - leverage)
+
+    def _leverages(self, estimate: Estimate, mass: Floats) -> Floats:
+        """Return the leverage of one person in each validated row. ``mass`` has the rows' weights.
+
+        A row that rules the fit has a small residual. Without allowing for that, this fit would
+        look the most precise, and be chosen, just when it rests on a few rows.
+        """
+        study, people = self._at_truths, self.study.units.every_count[self.rows]
+        if isinstance(study.family, _UserFamily):
+            return np.full(len(mass), len(study.names) / (2 * self.count))
+        columns, outcome = np.array(study.columns), study.outcome.values.astype(np.float64)
+        eta = estimate.params @ columns + (0 if study.offset is None else study.offset)
+        terms = _kernels.glm.terms(
+            study.family._kernel, estimate.scale, outcome, np.ones(len(eta)), eta
+        )
+        information = mass * np.maximum(terms[1], 0)
+        squares = (orthonormal(columns, information) ** 2).sum(axis=0)
+        return squares * information / information.sum() / people
 
     @property
     def _selections(self) -> list[object]:

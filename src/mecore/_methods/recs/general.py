@@ -90,9 +90,23 @@ def solve_and_refine(
 ) -> CheckedRoot:
     """Solve RECS. Unless the options are given, refine it or change its basis if that is needed."""
     _check_count(study := start.study)
-    has_jump = _warn_of_jumps(start)
-    if options.first_basis != "hermite":
-        warn_if_too_coarse(start, workers)
+    has_jump, found = _warn_of_jumps(start), None
+    try:
+        found = _best_root(start, options, options.is_open and not has_jump, solve, workers)
+    finally:  # coarse readings may be why there is no root
+        if options.first_basis != "hermite":
+            warn_if_too_coarse(start, None if found is None else found.root.theta, workers)
+    # A larger penalty than usual makes a partial correction on purpose.
+    usual = options._replace(alpha=None).spline_penalty(study.units.size, len(start.readings))
+    if found.bias is not None and not has_jump and found.candidate.posed.alpha <= usual:
+        warn_if_biased(study.names, found.bias, _remedy(study))
+    return found
+
+
+def _best_root(
+    start: Start, options: Options, may_refine: bool, solve: Solver, workers: Workers
+) -> CheckedRoot:
+    """Take the first candidate whose bias is small, or else the one whose bias is least."""
     roots: list[CheckedRoot] = []
     failures: list[tuple[Candidate, Exception]] = []
     for candidate in (Candidate(*pair) for pair in bases_to_try(start, options, workers)):
@@ -101,21 +115,16 @@ def solve_and_refine(
         except _FAILURES as failure:
             failures.append((candidate, failure))
             continue
-        roots.append(_refined(found, solve, workers) if options.is_open and not has_jump else found)
+        roots.append(_refined(found, solve, workers) if may_refine else found)
         if roots[-1].worst_bias <= SMALL_BIAS:
             break
-    if not roots:
-        if options.is_open and (milder := _with_a_milder_penalty(failures, solve, workers)):
-            return milder
-        (_, posed), cause = failures[0]
-        with explaining_failure(study, start.design, start.theta, posed.alpha):
-            raise cause
-    found = min(roots, key=attrgetter("worst_bias"))
-    # A larger penalty than usual asks for a partial correction.
-    usual = options._replace(alpha=None).spline_penalty(study.units.size, len(start.readings))
-    if found.bias is not None and not has_jump and found.candidate.posed.alpha <= usual:
-        warn_if_biased(study.names, found.bias, _remedy(study))
-    return found
+    if roots:
+        return min(roots, key=attrgetter("worst_bias"))
+    if options.is_open and (milder := _with_a_milder_penalty(failures, solve, workers)):
+        return milder
+    (_, posed), cause = failures[0]
+    with explaining_failure(start.study, start.design, start.theta, posed.alpha):
+        raise cause
 
 
 def _checked(candidate: Candidate, solve: Solver) -> CheckedRoot:

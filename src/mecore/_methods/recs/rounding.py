@@ -20,6 +20,7 @@ _FINEST = 0.7  # in error SDs; a finer grid does no harm
 # Past both of these, a logistic slope is off by about 3% and more: the gap in error SDs, and the
 # change in the linear predictor across it.
 COARSE, STEEP_RISE = 1.5, 1.45
+_STEEPEST_ROWS = 0.95  # a quantile; with nonlinear terms, the steep part does the harm
 
 
 class Rounding(NamedTuple):
@@ -63,8 +64,12 @@ def roundings(start: Start, workers: Workers) -> tuple[Rounding, ...]:
     )
 
 
-def warn_if_too_coarse(start: Start, workers: Workers) -> None:
-    """Warn if the predictor changes so much between two readings that no correction can follow."""
+def warn_if_too_coarse(start: Start, corrected: Floats | None, workers: Workers) -> None:
+    """Warn if the predictor changes so much between two readings that no correction can follow.
+
+    ``corrected`` is the root, if there is one. It may be far off just then, so it is not the only
+    guide to the slope.
+    """
     study, design = start.study, start.design
     for j, (in_sds, step) in enumerate(() if design.user else roundings(start, workers)):
         if in_sds < COARSE:
@@ -74,10 +79,12 @@ def warn_if_too_coarse(start: Start, workers: Workers) -> None:
         sides = []
         for shift in (-step / 2, step / 2):
             moved = [start.domain.inside(k, x + shift * (k == j)) for k, x in enumerate(truths)]
-            sides.append(design.params(start.theta) @ columns_at(study, rows, moved))
+            sides.append(columns_at(study, rows, moved))
         # The uncorrected slope is too flat by about the reliability.
-        signal = max(start.reliabilities[j].given_covariates, 0.05)
-        rise = np.abs(sides[1] - sides[0]).mean() * np.sqrt(design.metric[0, 0]) / signal
+        guesses = [design.params(start.theta) / max(start.reliabilities[j].given_covariates, 0.05)]
+        guesses += [] if corrected is None else [design.params(corrected)]
+        rises = np.abs(np.array(guesses) @ (sides[1] - sides[0])) * np.sqrt(design.metric[0, 0])
+        rise = np.quantile(rises, _STEEPEST_ROWS, axis=1).max()
         if rise > STEEP_RISE:
             warn(
                 f"The readings of {study.error_prone[j].name!r} are coarse: their distinct values "
