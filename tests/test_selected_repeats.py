@@ -236,6 +236,16 @@ def test_the_bootstrap_takes_the_route_of_the_fit(method):
     assert_allclose(fit.bootstrap(120, rng=0).bse, fit.bse, rtol=0.25)
 
 
+@pytest.mark.parametrize(("outcome", "family"), [("y", "gaussian"), ("event", "binomial")])
+def test_the_naive_fit_keeps_the_mean_of_all_readings(outcome, family):
+    data = repeated(readings(500), "w1 > 0.7")
+    fit = me.fit(f"{outcome} ~ x", data, family=family, errors=PAIR)
+    means = data.assign(x=data[["w1", "w2"]].mean(axis=1))
+    assert_same_fit(
+        fit.naive, me.fit(f"{outcome} ~ x", means, family=family, errors={}, method="naive")
+    )
+
+
 def test_clean_studies_are_left_alone(monkeypatch):
     for seed in range(150):
         data = readings((40, 150, 400)[seed % 3], seed, skewed=True)

@@ -64,6 +64,8 @@ def fit_whole(
         return None
     if main.mean_terms or main.variance_terms or isinstance(main.stated, np.ndarray):
         return None
+    if study.naive_columns:  # the kernel's naive fit is to the same readings
+        return None
     if counts is not None and (np.ptp(counts) or variable.spec.law != "normal"):
         return None
     (column,), fitted = study.plain_columns, None

@@ -14,6 +14,7 @@ from mecore._inference.resampling import Resample, Resampler
 from mecore._inference.sandwich import Influences
 from mecore._methods.base import Estimate, Method
 from mecore._methods.naive import Naive
+from mecore._methods.recs import RECS
 from mecore._study import Study
 from mecore._types import Floats, Indices
 
@@ -54,8 +55,10 @@ def influences_of(source: Source, estimate: Estimate) -> Influences:
     if source.method is None or estimate.method in ("bayes", "simex"):
         raise ValueError("A Bayesian fit, or SIMEX with a jackknife variance, has no row scores.")
     study = replace(source.study, units=replace(source.study.units, keeps_rows=True))
+    # RECS must not decide afresh whether to refine itself.
+    method = RECS(**estimate.options) if isinstance(source.method, RECS) else source.method
     with collecting_warnings():
-        again = source.method._fit(study, Workers(), None)
+        again = method._fit(study, Workers(), None)
     require_unchanged(again.params, estimate.params)
     assert again.rows is not None
     return again.rows

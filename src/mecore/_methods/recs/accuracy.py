@@ -24,7 +24,7 @@ from mecore._types import Floats
 # A bias of 0.3 standard errors costs a 95% interval one point of coverage, and 0.7 costs six.
 SMALL_BIAS, LARGE_BIAS = 0.3, 0.7
 _MOST_POINTS, _FEWEST_ROWS, _MOST_ROWS = 2**18, 128, 2048
-_SAMPLED_BLOCKS = 8
+_MOST_BLOCKS, _SHORTEST_BLOCK = 8, 42  # each block may have to build the operators anew
 _ROUNDING = 1e-7
 
 
@@ -101,6 +101,7 @@ def _sample(n_rows: int, n_points: int) -> list[Block]:
     wanted = min(max(_MOST_POINTS // n_points, _FEWEST_ROWS), _MOST_ROWS)
     if n_rows <= wanted:
         return blocks_of(n_rows, wanted)
-    size = wanted // _SAMPLED_BLOCKS
-    starts = (np.arange(_SAMPLED_BLOCKS) + 0.5) * n_rows / _SAMPLED_BLOCKS - size / 2
+    count = min(_MOST_BLOCKS, wanted // _SHORTEST_BLOCK)
+    size = wanted // count
+    starts = (np.arange(count) + 0.5) * n_rows / count - size / 2
     return [Block(start, start + size) for start in starts.astype(np.intp).tolist()]

@@ -97,7 +97,8 @@ def solve_and_refine(
         if options.first_basis != "hermite":
             warn_if_too_coarse(start, None if found is None else found.root.theta, workers)
     # A larger penalty than usual makes a partial correction on purpose.
-    usual = options._replace(alpha=None).spline_penalty(study.units.size, len(start.readings))
+    open_, size = options._replace(alpha=None), study.units.size
+    usual = max(open_.local_penalty(size), open_.spline_penalty(size, len(start.readings)))
     if found.bias is not None and not has_jump and found.candidate.posed.alpha <= usual:
         warn_if_biased(study.names, found.bias, _remedy(study))
     return found

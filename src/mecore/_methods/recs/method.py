@@ -48,7 +48,7 @@ class RECS(Method):
         polynomials, 48 for splines and 96 for the local basis.
     alpha : float, optional
         The ridge penalty; a huge one gives the naive fit. By default it is chosen by generalised
-        cross-validation with polynomials, and starts at 5 / n for splines and 1 / n for shifts.
+        cross-validation with polynomials, and starts at 5 / n for splines and 10 / n for shifts.
     damping : float, optional
         In Poisson, gamma and inverse Gaussian models, correct the bounded score
         ``x (y - mu) / (1 + damping * mu)`` in place of the likelihood's. By default that is done

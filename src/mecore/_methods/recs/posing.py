@@ -61,7 +61,7 @@ def _bases_for(start: Start, options: Options, workers: Workers) -> Iterator[tup
     has_local = local_obstacle(parts[0]) is None
     if local_first := has_local and _suits_local(start):
         yield start, pose(start, parts, local, workers)
-        if any(model.variance_patterns() for model in error.models):
+        if not error.varies_with_truth and any(m.variance_patterns() for m in error.models):
             return  # a spline would need an operator for each row, which is too slow for a rescue
     bent = with_bent_tails(start)
     if spline := _with_splines(bent, bent.parts(error), options, workers):
@@ -73,14 +73,15 @@ def _bases_for(start: Start, options: Options, workers: Workers) -> Iterator[tup
 
 
 def _suits_local(start: Start) -> bool:
-    """Tell whether each error's variance changes little over one of its own SDs.
+    """Tell whether to try the local basis before the spline.
 
-    That holds if it is free of the true values, or if the readings span many error SDs. The latter
-    is just where splines are too coarse.
+    It is accurate if each error's variance changes little over one of its own SDs. That holds if
+    the readings span many error SDs, which is just where splines are too coarse. For dependent
+    errors the spline is so slow that it waits until the check on the bias calls for it.
     """
     pairs = zip(start.fitted.error.models, start.reliabilities, strict=True)
     steady = all(not model.varies_with_truth or own.overall > _WIDE_SPAN for model, own in pairs)
-    return steady and not has_no_mean(start)
+    return (steady or not start.fitted.error.independent) and not has_no_mean(start)
 
 
 def pose(start: Start, parts: list[Part], options: Options, workers: Workers) -> Posed:

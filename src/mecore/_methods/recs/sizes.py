@@ -8,7 +8,8 @@ MOST_BASIS, MOST_OUTER = 64, 256
 # The gap between the local form's shifts, in error SDs, by their number.
 SHIFT_STEPS = {9: 0.87, 11: 0.73, 13: 0.65, 15: 0.58, 17: 0.53, 19: 0.5, 21: 0.47}
 _LOCAL_WAVES, _LOCAL_INNER = 80, 96
-_LEAST_LOCAL_PENALTY = 1e-9
+# Over n, this leaves a bias under a tenth of the SE. Less makes small, steep fits unsteady.
+_LOCAL_PENALTY, _LEAST_LOCAL_PENALTY = 10.0, 1e-9
 # One refinement divides the penalty by this much. It also doubles a spline basis.
 _LOCAL_REFINEMENT, _SPLINE_REFINEMENT = 30, 5
 # The spline's relative bias is 1.5 to 5 times the penalty, so 5 / n keeps it under the SE.
@@ -48,7 +49,7 @@ class Options(NamedTuple):
         return "hermite" if too_few_nodes or (self.n_basis or 4) < 4 else "spline"
 
     def local_penalty(self, size: float) -> float:
-        return self.alpha or max(1 / size, _LEAST_LOCAL_PENALTY)
+        return self.alpha or min(max(_LOCAL_PENALTY / size, _LEAST_LOCAL_PENALTY), 0.5)
 
     def spline_penalty(self, size: float, n_variables: int = 1) -> float:
         least = _SPLINE_PENALTY / size
