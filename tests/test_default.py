@@ -98,6 +98,15 @@ def test_weights_pay_and_cover_in_other_families(outcome, family, slope):
     assert np.median(errors) < 3
 
 
+def test_a_plain_fit_that_noisy_rows_rule_is_not_taken_for_the_more_precise():
+    for seed in range(8):
+        data = uneven(rng := np.random.default_rng(seed), 2000)
+        data["y"] = rng.random(2000) < expit(data.true_x - 0.2 * data.true_x**2)
+        fit = me.fit("y ~ x + I(x ** 2)", data, family="binomial", errors=PER_ROW)
+        assert "count for more" in fit._reason
+        assert_right(fit, "I(x ** 2)", -0.2)
+
+
 def test_the_weighted_score_against_its_twin(monkeypatch):
     found, original = [], weighted.precision_weights
     monkeypatch.setattr(

@@ -238,6 +238,7 @@ class Precision:
 
     weights: Floats  # of each row's score, with mean one
     validated: float = 1.0  # of the inverse selection probabilities
+    gain: float = 1.0  # by which the weights are predicted to divide the standard errors
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ the true covariates are known. They are biased if, say, only the controls were m
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -28,7 +28,7 @@ from mecore._types import Floats
 
 # Levels of the tests: for a closer look, for giving up an explanation, and for giving up weights.
 _SUSPECT, _REJECTED, _CERTAIN = 0.05, 0.002, 1e-4
-_TOLERATED_LOSS = 1.05
+_TOLERATED_LOSS, _SURE_GAIN = 1.05, 1.5  # ratios of standard errors
 
 Balance: TypeAlias = Literal["none", "classes", "trend"]
 _DONE: dict[Balance, str] = {
@@ -76,25 +76,32 @@ class Weighted(Method):
 
 
 def weigh(base: Method, study: Study, workers: Workers) -> tuple[Attempt, Method, str]:
-    """The fit with precision weights if they are safe and pay, else without; and what to say."""
+    """Return the fit with precision weights if they are safe and pay, and else the plain one.
+
+    With it come the method that repeats it, and a remark for the summary.
+    """
     precision = precision_weights(study, workers)
-    plain = attempt(lambda: base._fit(keeping_rows(study) if precision else study, workers, None))
+    own = keeping_rows(study) if precision else study
+    plain = cache(lambda: attempt(lambda: base._fit(own, workers, None)))
     if precision is None:
-        return plain, base, ""
+        return plain(), base, ""
     if (balance := _balance(base, precision, study, workers)) is None:
         if precision.validated == 1:
-            return plain, base, _UNSAFE
-        balance, precision = "none", replace(precision, weights=np.ones(study.units.n_rows))
+            return plain(), base, _UNSAFE
+        balance, precision = "none", Precision(np.ones(study.units.n_rows), precision.validated)
     equal = not np.ptp(precision.weights)
     method = (_Selected if equal else Weighted)(base, balance)
     weighted = attempt(lambda: method.fit_with(precision, study, workers))
     if weighted.estimate is None:
-        return plain, base, ""
-    # Weights that were predicted to pay are overruled only by a clear loss.
-    limit = 1 / WORTHWHILE if equal or balance == "classes" else _TOLERATED_LOSS
-    unweighted = plain.estimate and cautious(plain.estimate, study.units)
-    if unweighted and relative_error(weighted.estimate, unweighted, study) > limit:
-        return plain, base, ""
+        return plain(), base, ""
+    # A plain fit that a few noisy rows rule can have small standard errors that are false. So a
+    # large predicted gain is trusted, and a modest one is overruled only by a clear loss.
+    is_predicted = not equal and balance != "classes"
+    if not (is_predicted and precision.gain > _SURE_GAIN) and (rival := plain()).estimate:
+        limit = _TOLERATED_LOSS if is_predicted else 1 / WORTHWHILE
+        loss = relative_error(weighted.estimate, cautious(rival.estimate, study.units), study)
+        if loss > limit and len(rival.warnings) <= len(weighted.warnings):
+            return rival, base, ""
     return weighted, method, _TEMPERED if equal else _DONE[balance]
 
 

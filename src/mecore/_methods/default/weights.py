@@ -75,12 +75,13 @@ def precision_weights(
     with collecting_warnings(), np.errstate(all="ignore"):
         try:
             validated = _validated_factor(study)
-            weights = _row_weights(study, validated, least_gain, workers)
+            found = _row_weights(study, validated, least_gain, workers)
         except (ConvergenceError, ValueError):
             return None  # the fit itself will name the cause
-    if weights is None:
+    if found is None:
         return None if validated == 1 else Precision(np.ones(study.units.n_rows), validated)
-    return Precision(weights / np.average(weights, weights=study.units.weights), validated)
+    weights, gain = found
+    return Precision(weights / np.average(weights, weights=study.units.weights), validated, gain)
 
 
 def _validated_factor(study: Study) -> float:
@@ -96,7 +97,8 @@ def _validated_factor(study: Study) -> float:
 
 def _row_weights(
     study: Study, validated: float, least_gain: float, workers: Workers
-) -> Floats | None:
+) -> tuple[Floats, float] | None:
+    """Return the weights and their predicted gain, or None if that is too small."""
     if not sizes_differ(study):
         return None
     fitted, mass = fit_errors(replace(study, needs_covariance=True)), study.units.every_weight
@@ -123,7 +125,7 @@ def _row_weights(
         return (copies @ (weights**2 * own) + ((total @ shared) ** 2).sum()) / total.sum() ** 2
 
     gain = np.sqrt(variance(np.ones(len(own))) / variance(weights))
-    return weights if gain >= least_gain else None
+    return (weights, float(gain)) if gain >= least_gain else None
 
 
 def _noise(study: Study, error: JointError, truths: dict[str, Floats] | None) -> Floats:
