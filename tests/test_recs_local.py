@@ -52,6 +52,20 @@ def test_the_corrected_logistic_function_has_the_right_mean(name, law):
     assert_allclose(corrected @ chances, expit(x[:, 0]), atol=2e-4)
 
 
+def test_weights_that_know_of_rounding_keep_the_mean_right():
+    step, x = 1.8, np.linspace(-3, 3, 61)[:, None]
+    readings, sd = step * np.arange(-8, 9), (1 - step**2 / 12) ** 0.5
+    chances = np.diff(stats.norm.cdf(step * np.arange(-8.5, 9), x, sd))
+
+    def miss(rounding):
+        shape = filters.ErrorShape(NamedLaw("normal"), 1, rounding)
+        found = filters.correcting_filter(shape, Sizes("local", 13, 80, 96), 1e-4)
+        corrected = expit(1.2 * (readings[:, None] + found.nodes)) @ found.weights
+        return np.abs(chances @ corrected - expit(1.2 * x[:, 0])).max()
+
+    assert miss(step) < 0.8 * miss(0.0)
+
+
 @pytest.mark.parametrize("family", [arguments.BINOMIAL, arguments.GAMMA])
 @pytest.mark.parametrize("count", [1, 2])
 def test_the_kernel_gives_the_derivatives_of_the_shifted_likelihood(kernels, family, count):

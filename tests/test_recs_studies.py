@@ -224,8 +224,8 @@ def test_a_root_that_is_lost_near_the_end_is_kept_with_a_warning():
 @pytest.mark.filterwarnings("ignore:RECS could not follow", "ignore:The error is large")
 def test_coarse_readings_are_named_where_only_a_curve_is_steep():
     rng = np.random.default_rng(0)
-    x = rng.lognormal(0, 0.6, 20_000) - 1.2
-    data = {"y": rng.random(len(x)) < expit(-0.4 * x - 0.4 * x**2)}
+    x = rng.normal(0, 1.3, 20_000)
+    data = {"y": rng.random(len(x)) < expit(-0.3 * x**2)}
     data["w"] = 1.2 * np.round(rng.normal(x, 0.7) / 1.2)
     with pytest.warns(me.DoubtfulFitWarning, match="readings of 'x' are coarse"):
         logistic(data, "y ~ x + I(x ** 2)", {"x": me.Additive("w", variance=0.61)})
