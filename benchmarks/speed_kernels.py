@@ -13,7 +13,8 @@ from speed_recs import MILLION, recs
 
 from mecore import _kernels
 
-UNCORRECTED = "scores.score_sums, uncorrected"
+PASS = "glm.sums"
+UNCORRECTED = f"{PASS}, uncorrected"
 
 
 def profile(fit):
@@ -23,7 +24,7 @@ def profile(fit):
     def timed(name, kernel, *arguments):
         start = time.perf_counter()
         result = kernel(*arguments)
-        if name == "scores.score_sums" and arguments[2] is None:
+        if name in (PASS, "scores.score_sums") and arguments[2] is None:
             name = UNCORRECTED
         seconds[name] += time.perf_counter() - start
         blocks = (b - a for a, b in pairwise(arguments) if type(a) is type(b) is int)
@@ -58,7 +59,7 @@ def kernels():
         seconds, rows = runs[2]
         naive = naive or seconds[UNCORRECTED] / rows[UNCORRECTED] * MILLION
         for name, spent in seconds.most_common():
-            if spent < 0.05 * seconds.total() or (name in shown and name != "scores.score_sums"):
+            if spent < 0.05 * seconds.total() or (name in shown and name != PASS):
                 continue
             shown.add(name)
             passes = rows[name] / MILLION

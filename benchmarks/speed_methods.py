@@ -28,6 +28,7 @@ def published(name, limit):
     matrices = [(data["y"], np.column_stack([data["w1"], data["w2"], data["z"]])) for data in draws]
     errors = {key: replace(spec, measured=None) for key, spec in scenario.errors.items()}
     options = {"family": "binomial", "errors": errors, "names": ["x1", "x2", "z"]}
+    options["method"] = me.RECS("hermite")
     fits = [partial(me.fit_arrays, *arrays, **options) for arrays in matrices]
     mine = np.median(time_in_turn(*fits, rounds=3))
     twin = time_in_turn(partial(twin_fit, *matrices[0], name == "C2"), rounds=1)[0]

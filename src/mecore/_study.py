@@ -52,7 +52,7 @@ class Units:
         return self.every_weight / self.every_count
 
     def squared_weights(self, rows: slice = slice(None)) -> Column | None:
-        """Each row's sum of its people's squared weights: its factor in a variance."""
+        """Return each row's sum of its people's squared weights: its factor in a variance."""
         if self.weights is None:
             return None
         weights = self.weights[rows]
@@ -75,7 +75,7 @@ class Groups:
         return np.flatnonzero(np.diff(self.origins, prepend=-1))
 
     def totals(self, values: Column) -> Floats:
-        """From a value for each binary row to its sum over the people of each row of counts."""
+        """Sum a value of each binary row over the people of each row of counts."""
         return np.bincount(self.origins, values * self.sizes, self.n_rows).astype(np.float64)
 
 

@@ -35,7 +35,7 @@ class Calibrated(NamedTuple):
     substitutes_at: Callable[[Floats, Study], Substitutes]
 
     def excess_and_factor(self, start: GlobalStart, params: Floats) -> Floats:
-        """Summed over all rows."""
+        """Sum the two terms of the calibrated dispersion over all partitions."""
         template, at = start.template, partial(self.substitutes_at, self.nuisance.estimate)
         # The terms are judged once, as a partition may be too small to show their form.
         averager = Averager.of(template.study, at(template.study))
@@ -190,7 +190,7 @@ def _by_regression(
         )
 
     def squares(design: Floats, truths: Floats, known: Floats, weights: Floats | float) -> Floats:
-        """Of the residuals, after a first row and column whose corner counts the rows."""
+        """Return the residuals' cross-products, bordered by a first row that counts the rows."""
         residuals = np.insert(truths - design @ coef, 0, 1, axis=1)
         products = residuals.T * (known * weights) @ residuals
         products[0, 0] = np.sum(known * (weights if example.units.frequency else 1))

@@ -21,14 +21,14 @@ class CountReader:
     weights: str | None
 
     def has_people(self, values: Mapping[str, Values], n_rows: int) -> Mask:
-        """False in rows of no successes and no failures."""
+        """Tell which rows have any successes or failures."""
         parts = self.model.outcome(values, n_rows)
         if len(parts) != 2:
             return np.ones(n_rows, bool)
         return np.any([as_numbers(part, name) != 0 for name, part in parts], axis=0)
 
     def tally(self, values: Mapping[str, Values], n_rows: int) -> Counter[object]:
-        """The trials, their weighted sum, and the rows that hold a proportion."""
+        """Return the trials, their weighted sum, and the rows that hold a proportion."""
         (name, first), *others = self.model.outcome(values, n_rows)
         if len(others) == 1:
             trials = np.asarray(self.read(values, n_rows).trials)
@@ -39,7 +39,7 @@ class CountReader:
         return Counter({"proportions": np.count_nonzero(as_numbers(first, name) % 1)})
 
     def read(self, values: Mapping[str, Values], n_rows: int) -> Outcome:
-        """Successes and failures, or else proportions whose trials are the weights."""
+        """Read successes and failures, or else proportions whose trials are the weights."""
         (name, first), *others = self.model.outcome(values, n_rows)
         given = as_numbers(first, name).astype(np.float64)
         if others:

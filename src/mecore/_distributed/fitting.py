@@ -107,7 +107,7 @@ def fit_partitions(
 
 
 def _sizes_may_differ(study: Study) -> bool:
-    """The study has only a few example rows, in which no replicate need be absent."""
+    """Tell whether the error's size may differ by row, though the example rows need not show it."""
     return sizes_differ(study) or any(len(v.main.readings) > 1 for v in study.error_prone)
 
 

@@ -16,7 +16,11 @@ from mecore._types import Indices
 def refuse_selected_repeats(
     template: Template, partitions: Partitions, cluster: str | None, uses_counts: bool
 ) -> None:
-    """``uses_counts`` says that the method is biased by counts that merely tell the outcome."""
+    """Refuse repeats that were not taken at random.
+
+    ``uses_counts`` says that the method is biased even by numbers of readings that merely tell the
+    outcome.
+    """
     variables = template.study.error_prone
     # The example rows show every number of readings.
     if not any(protocol.counts_differ(variable.main) for variable in variables):

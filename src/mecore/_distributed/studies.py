@@ -34,7 +34,7 @@ class Template:
     n_rows: int  # in all partitions
 
     def variables(self, rows: Rows) -> dict[str, Values]:
-        """With a value for each person, to set the states of transforms."""
+        """Return the variables with a value for each person, to set the states of transforms."""
         rows, _, groups = self._with_outcome(rows)
         values = rows.values | {v.name: self._sample(v, rows).mean for v in self.study.error_prone}
         if (people := self._units(rows, groups).people) is None:
@@ -68,7 +68,7 @@ class Template:
         )
 
     def _with_outcome(self, rows: Rows) -> tuple[Rows, Outcome, Groups | None]:
-        """Rows of counts become binary rows."""
+        """Read the outcome, and split any rows of counts into binary rows."""
         if not self.grouped or self.columns.counts is None:
             return rows, self._outcome(rows), None
         split = Split.of(self.columns.counts.read(rows.values, len(rows.kept)))

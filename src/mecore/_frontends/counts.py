@@ -32,7 +32,9 @@ class Split:
         return cls(Groups(len(counts), origins, counts[origins, side]), binary, successes, trials)
 
     def of_one_person(self, values: Values) -> Floats | None:
-        """A column of successes, failures or proportions in the binary rows; None for any other."""
+        """Return a column of successes, failures or proportions in the binary rows; None for any
+        other.
+        """
         if isinstance(values, Levels):
             return None
         if np.array_equal(values, self.successes):
@@ -44,7 +46,7 @@ class Split:
         return None
 
     def outcome_columns(self, columns: Mapping[str, Values]) -> dict[str, Floats | None]:
-        """`of_one_person` for each, except the trials, which say nothing of who had the event."""
+        """Apply `of_one_person` to each column but the trials, which do not tell the outcome."""
         return {
             name: self.of_one_person(values)
             for name, values in columns.items()
@@ -63,7 +65,7 @@ def note_on_counts(study: Study, clustered: bool) -> str:
 
 
 def refuse_errors_on(variables: Collection[str], study: Study) -> None:
-    """``variables`` make up the counts, but have no value for one person."""
+    """Refuse an error that depends on ``variables``, which have no value for one person."""
     by_these = replace(study, outcome=replace(study.outcome, variables=tuple(variables)))
     if names := by_these.differential() + study.rates_on(variables):
         raise ValueError(
@@ -74,7 +76,7 @@ def refuse_errors_on(variables: Collection[str], study: Study) -> None:
 
 
 def warn_if_validation_is_counted(validation: Table, count_columns: Collection[object]) -> None:
-    """``count_columns`` hold numbers of people in the data."""
+    """Warn if the validation table has a column that counts people in the data."""
     for name in count_columns:
         if isinstance(name, str) and name in validation:
             values = validation.column(name)

@@ -111,7 +111,7 @@ def _binary(
 
 
 def successes_of(name: str, proportions: Column, weights: Column | None) -> Floats:
-    """The weights must be the proportions' numbers of trials."""
+    """Turn proportions into successes. The weights must be their numbers of trials."""
     if weights is not None:
         successes = np.multiply(proportions, weights, dtype=np.float64)
         if (weights == np.rint(weights)).all() and np.allclose(

@@ -24,7 +24,7 @@ _HIGHEST_DEGREE = 10
 
 
 def warn_if_overdispersed(study: Study, workers: Workers) -> None:
-    """A true value that a row's people share makes its count vary more than a binomial one."""
+    """Warn if counts vary more than binomial ones, as when a row's people share a true value."""
     if study.groups is None or not study.error_prone or study.groups.sizes.max() <= 1:
         return
     try:
@@ -43,7 +43,7 @@ def warn_if_overdispersed(study: Study, workers: Workers) -> None:
 
 
 def _pearson_test(study: Study, params: Floats) -> tuple[float, float]:
-    """The dispersion of the rows' counts about the naive fit, and its p-value.
+    """Return the dispersion of the rows' counts about the naive fit, and its p-value.
 
     Both are 1 where there is nothing to judge.
     """

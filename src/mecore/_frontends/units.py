@@ -42,7 +42,7 @@ def make_units(
 
 
 def units_of_counts(units: Units, groups: Groups) -> Units:
-    """Those of the binary rows. ``units`` has the weights of the rows of counts."""
+    """Return the units of the binary rows. ``units`` has the weights of the rows of counts."""
     weights, copies = groups.sizes * units.every_weight[groups.origins], None
     if not units.frequency:
         copies = groups.sizes if groups.sizes.max() > 1 else None
@@ -61,7 +61,8 @@ def with_clusters(units: Units, cluster: Values | None) -> Units:
 
 
 def rows_by_person(people: Column, total: float, n_rows: int) -> Indices:
-    """Each row once for each of its people, or in proportion if the study's ``total`` is huge.
+    """Return each row once for each of its people, or in proportion if the study's ``total`` is
+    huge.
 
     ``n_rows`` is that of the whole study, of which these rows may be a part.
     """

@@ -22,7 +22,7 @@ _CLIP = 2.5  # in SDs, so that no outlier decides a test
 
 
 def units_of(units: Units, rows: Indices) -> Units:
-    """Of some of the rows."""
+    """Return the units of some of the rows."""
     weights = None if units.weights is None else units.weights[rows].astype(np.float64)
     copies = None if units.copies is None else units.copies[rows]
     if weights is not None and not units.frequency:
@@ -36,14 +36,14 @@ def units_of(units: Units, rows: Indices) -> Units:
 
 
 def standardised(values: Column, weights: Floats) -> Floats:
-    """With mean 0 and variance 1; all zero if the values are constant."""
+    """Scale the values to mean 0 and variance 1. Constant values become zero."""
     centred = values.astype(np.float64) - values[0]
     centred -= weights @ centred / weights.sum()
     return centred / (np.sqrt(weights @ centred**2 / weights.sum()) or 1)
 
 
 def knots_of(values: Floats, weights: Floats, shares: Floats) -> Floats:
-    """The distinct weighted quantiles at these shares."""
+    """Return the distinct weighted quantiles at these shares."""
     order = values.argsort()
     cumulative = weights[order].cumsum()
     # The nudge keeps rounding in the weights from choosing between two neighbours.
@@ -77,7 +77,7 @@ class Span:
 
 
 def linear_spline(values: Floats, weights: Floats, n_knots: int) -> list[Floats]:
-    """Of standardised values, without the constant."""
+    """Return a linear spline basis in standardised values, without the constant."""
     knots = knots_of(values, weights, np.arange(1, n_knots + 1) / (n_knots + 1))
     inner = knots[(values.min() < knots) & (knots < values.max())]
     return [values, *(np.maximum(values - knot, 0) for knot in inner)]
@@ -92,7 +92,7 @@ class Dependence:
 def dependence(
     again: Floats, candidates: Sequence[Sequence[Column]], exact: Sequence[Column], units: Units
 ) -> list[Dependence]:
-    """Of the indicator ``again`` on each group of columns, given the others and ``exact``."""
+    """Test whether ``again`` depends on each group of columns, given the others and ``exact``."""
     weights = units.every_weight
     groups = [[standardised(column, weights) for column in group] for group in candidates]
     given = [standardised(column, weights) for column in exact]
@@ -113,7 +113,7 @@ def dependence(
 
 
 def _features(column: Floats, span: Span) -> list[Floats]:
-    """For a rule that favours high or low values, or extreme ones."""
+    """Return features that detect a rule which favours high, low or extreme values."""
     residual = span.residuals(column)
     if span.weights @ residual**2 < 1e-9 * span.weights.sum():
         return []

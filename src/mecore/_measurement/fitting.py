@@ -87,7 +87,10 @@ class FittedError:
 
 
 def fit_error(variable: ErrorProne, units: Units, paired: Sequence[Paired] = ()) -> FittedError:
-    """``paired`` are estimates of the variance from repeats that a first reading prompted."""
+    """Fit one variable's error model.
+
+    ``paired`` has estimates of the variance from repeats that a first reading prompted.
+    """
     spec, main = variable.spec, variable.main
     law = NamedLaw("normal") if estimates_law(spec) else known_law(spec.law)
     model = AdditiveModel(
@@ -257,7 +260,7 @@ def _check_count(name: str, n_rows: float, n_coefficients: int, spent: int) -> N
 def _with_pairs(
     evidence: Evidence, model: AdditiveModel, expected: Floats, spent: int, paired: Sequence[Paired]
 ) -> Parameters:
-    """A constant variance from selected pairs, and from any other evidence."""
+    """Return a constant variance from selected pairs, and from any other evidence."""
     parts, n_pairs = list(paired), sum(part.freedom for part in paired)
     if evidence.sources:
         fit = _fit_variance(evidence, model, expected, spent, n_pairs)

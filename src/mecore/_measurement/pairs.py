@@ -74,7 +74,7 @@ class Pairs:
     def of(
         cls, readings: Sequence[Readings], given: Sequence[Column], units: Units, by_outcome: bool
     ) -> "Pairs":
-        """Every row must have a first reading of each variable."""
+        """Pair the first two readings. Every row must have a first reading of each variable."""
         weights = units.every_weight
         first, at_first = map(np.array, zip(*(r.nth(0) for r in readings), strict=True))
         second, at_second = map(np.array, zip(*(r.nth(1) for r in readings), strict=True))
@@ -97,7 +97,7 @@ class Pairs:
         return self.both @ self.units.every_weight
 
     def covariance(self) -> tuple[Floats, Floats]:
-        """Of the errors in the readings' own units, and the influences with a last axis of rows."""
+        """Return the errors' covariance in the readings' own units, and each row's influence."""
         estimate, influence = self._solution
         unit = np.outer(self.unit, self.unit)
         return estimate * unit, influence * unit[:, :, None]
@@ -216,7 +216,7 @@ def _thinned(knots: Floats, gap: float) -> Floats:
 
 
 def _derivatives(basis: _Basis, coef: Floats) -> tuple[Floats, Floats]:
-    """The gradient and the Hessian, in each row, of this combination of the basis."""
+    """Return the gradient and the Hessian, in each row, of this combination of the basis."""
     size, n_rows = basis.residuals.shape
     cells, n_steps = _cells(size), sum(len(curve.knots) for curve in basis.curves)
     own = iter(coef[-(size + len(cells) + n_steps) :])

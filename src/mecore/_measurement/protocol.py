@@ -27,12 +27,12 @@ def counts_differ(sample: Sample) -> bool:
 
 
 def thinning(totals: Indices) -> Indices:
-    """For classes of these sizes, every how many rows one is tested."""
+    """Return the stride at which the rows of each class are tested, given the classes' sizes."""
     return np.maximum(np.ceil(totals / _MOST_ROWS), 1).astype(np.intp)
 
 
 def thinned(classes: Indices, steps: Indices) -> Indices:
-    """Every ``steps[k]``-th row of class k."""
+    """Return every ``steps[k]``-th row of class k."""
     chosen = [np.flatnonzero(classes == k)[::step] for k, step in enumerate(steps)]
     return np.sort(np.concatenate(chosen))
 
@@ -96,12 +96,12 @@ class Rows:
         }
 
     def partners(self, name: str) -> list[str]:
-        """This variable and those whose errors may be correlated with its own."""
+        """Return this variable and those whose errors may be correlated with its own."""
         group = next((names for names in self.groups if name in names), (name,))
         return [other for other in self.readings if other in group]
 
     def pairs(self, names: Sequence[str], by_outcome: bool) -> tuple[Pairs, Indices]:
-        """Of these variables, and the rows that take part. ``by_outcome`` is as in `Pairs`."""
+        """Return the `Pairs` of these variables, and the rows that take part."""
         rows = np.flatnonzero(np.all([self.counts[name] > 0 for name in names], axis=0))
         some = self.take(rows)
         others = [some._summaries(other, 1)[0] for other in self.readings if other not in names]
@@ -110,7 +110,7 @@ class Rows:
         return Pairs.of(readings, given, some.units, by_outcome and bool(some.outcome)), rows
 
     def repeats(self) -> dict[str, Repeats]:
-        """For each variable whose repeats were not taken at random."""
+        """Return the finding for each variable whose repeats were not taken at random."""
         stages = {
             name: np.flatnonzero(np.bincount(counts)[1:])[:-1] + 1
             for name, counts in self.counts.items()
@@ -134,7 +134,7 @@ class Rows:
         return self.take(rows).standing_for(steps[classes[rows]])
 
     def standing_for(self, copies: Indices) -> "Rows":
-        """As a sample, in which each row stands for that many."""
+        """Treat the rows as a sample, in which each row stands for that many."""
         if copies.max() == 1:
             return self
         weights, people = self.units.every_weight * copies, self.units.people
@@ -191,7 +191,7 @@ class Rows:
         return "" in found, [cause for cause in found if cause]
 
     def _harm(self, name: str, stage: int, again: Floats) -> float:
-        """About the largest bias, in standard errors, for each unit of a test's z.
+        """Return about the largest bias, in standard errors, for each unit of a test's z.
 
         It is that of a linear fit without residual variance. Real tables lose a few readings in
         ways that are not quite random, and that must not cost every row its later readings.
@@ -205,7 +205,7 @@ class Rows:
         return np.sqrt(2 * share * (1 - share) * noise / total / stage) / (stage + 1)
 
     def _summaries(self, name: str, stage: int) -> list[Floats]:
-        """The mean of each row's first ``stage`` readings and, of several, their spread."""
+        """Return the mean of each row's first ``stage`` readings and, of several, their spread."""
         mean, counts, within = summarise_readings(self.readings[name].between(0, stage))
         if not counts.all() and counts.any():
             mean[counts == 0] = np.average(mean, weights=self.units.every_weight * (counts > 0))
@@ -214,9 +214,9 @@ class Rows:
         return [mean, np.nan_to_num(self.readings[name].nth(0)[0] - mean), np.sqrt(within)]
 
     def _follows_truth(self, name: str, by_outcome: bool) -> bool:
-        """Rows that were chosen by their true value have high first readings too.
+        """Tell whether the true value chose the repeats, which also favours high first readings.
 
-        But then the second reading is as high as the first, and does not fall back to the mean.
+        Then the second reading is as high as the first, and does not fall back to the mean.
         """
         names = self.partners(name)
         try:
@@ -230,5 +230,5 @@ class Rows:
 
 
 def all_readings(sample: Sample) -> Readings:
-    """With those that were set aside."""
+    """Return all of a sample's readings, with those that were set aside."""
     return Readings.of(sample.readings) if sample.repeats is None else sample.repeats.readings

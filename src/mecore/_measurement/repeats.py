@@ -10,7 +10,7 @@ from mecore._types import Column, Floats, Indices
 
 
 def summarise_readings(readings: Sequence[Column]) -> tuple[Floats, Floats, Floats]:
-    """Each row's mean, count and sum of squares about the mean, skipping NaN."""
+    """Return each row's mean, count and sum of squares about the mean, skipping NaN."""
     n_rows = len(readings[0])
     total, counts, within = np.zeros((3, n_rows))
     for reading in readings:
@@ -32,12 +32,14 @@ class Readings:
 
     @classmethod
     def of(cls, columns: tuple[Column, ...]) -> Self:
-        """A column with more gaps comes later, as a repeat cannot precede what prompted it."""
+        """Order the columns by their gaps, as a repeat cannot precede what prompted it."""
         gaps = [np.count_nonzero(np.isnan(column)) for column in columns]
         return cls(columns, tuple(np.argsort(gaps, kind="stable").tolist()))
 
     def between(self, start: int, stop: int) -> tuple[Column, ...]:
-        """The columns with only each row's readings number ``start`` to ``stop - 1``, from 0."""
+        """Return the columns with only each row's readings number ``start`` to ``stop - 1``, from
+        0.
+        """
         kept, seen = list(self.columns), np.zeros(len(self.columns[0]), np.intp)
         for j in self.order:
             kept[j] = np.where((start <= seen) & (seen < stop), self.columns[j], np.nan)
@@ -45,7 +47,7 @@ class Readings:
         return tuple(kept)
 
     def nth(self, number: int) -> tuple[Floats, Indices]:
-        """Each row's reading of that number, or NaN, and the column that holds it."""
+        """Return each row's reading of that number, or NaN, and the column that holds it."""
         kept = np.array(self.between(number, number + 1), np.float64)
         return np.fmax.reduce(kept), np.isnan(kept).argmin(axis=0)
 

@@ -166,7 +166,7 @@ def _n_replicated(sample: Sample) -> int:
 
 
 def _on_repeats(variable: ErrorProne, with_variance: bool) -> list[str]:
-    """What was found about repeats that were not taken at random, and what was done."""
+    """Return what was found about repeats that were not taken at random, and what was done."""
     sentences = []
     for sample, where in ((variable.main, "data"), (variable.external, "validation table")):
         if sample is None or (repeats := sample.repeats) is None:

@@ -31,7 +31,7 @@ class Paired(NamedTuple):
 
 
 def pooled(parts: list[Paired]) -> Paired:
-    """Weighted by their degrees of freedom."""
+    """Average the estimates, weighted by their degrees of freedom."""
     total = sum(part.freedom for part in parts)
 
     def summed(field: str) -> Floats | None:
@@ -47,7 +47,10 @@ def pooled(parts: list[Paired]) -> Paired:
 
 
 def from_selected_pairs(study: Study) -> dict[tuple[str, str], list[Paired]]:
-    """By the names of two variables, in the study's order; the same name twice for a variance."""
+    """Estimate the errors' covariances from selected pairs.
+
+    A key has the names of two variables in the study's order, or one name twice for a variance.
+    """
     found: dict[tuple[str, str], list[Paired]] = {}
     if not any(_has_pairs(v.main) or _has_pairs(v.external) for v in study.error_prone):
         return found

@@ -17,7 +17,7 @@ from mecore._types import Column
 
 
 def allow_for_repeats(study: Study, has_all_rows: bool = True) -> Study:
-    """The study with only those readings in each row's mean that every method may use."""
+    """Return the study with only those readings in each row's mean that every method may use."""
     variables = study.error_prone
     if not any(counts_differ(s) for v in variables for s in (v.main, v.external) if s):
         return study
@@ -43,7 +43,7 @@ def allow_for_repeats(study: Study, has_all_rows: bool = True) -> Study:
 
 
 def with_classical_readings(study: Study) -> Study:
-    """The study with every reading whose error had no part in the choice to take another.
+    """Return the study with every reading whose error had no part in the choice to take another.
 
     A method may use these if, like a corrected score, it is unbiased given each row's true values,
     outcome and number of readings, and does not weight the rows by that number.
@@ -85,7 +85,7 @@ def _with_readings(sample: Sample, readings: tuple[Column, ...]) -> Sample:
 
 
 def telling_variance(sample: Sample) -> Sample:
-    """The sample with those readings whose plain spread tells the error variance."""
+    """Return the sample with those readings whose plain spread tells the error variance."""
     if (repeats := sample.repeats) is None:
         return sample
     readings = repeats.readings.between(0, repeats.n_classical)

@@ -61,7 +61,7 @@ def labelled(methods: Any) -> dict[str, Method | None]:
 
 
 def default_for(study: Study) -> tuple[Method, str]:
-    """The method that the default starts from, and the reason for it."""
+    """Return the method that the default starts from, and the reason for it."""
     if study.misclassified and study.error_prone:
         if names := study.rates_on(study.terms.truth_names):
             method = Semiparametric() if semiparametric.is_convenient(study) else Likelihood()

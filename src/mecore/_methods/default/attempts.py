@@ -51,18 +51,19 @@ def attempt(fit: Callable[[], Estimate]) -> Attempt:
 
 
 def keeping_rows(study: Study) -> Study:
-    """The study, for fits that return each row's influence with the first stage's part."""
+    """Mark the study so that its fits return each row's influence."""
     return replace(study, units=replace(study.units, keeps_rows=True), needs_covariance=True)
 
 
 def error_prone(study: Study) -> Mask:
-    """Which coefficients belong to terms that were measured with error."""
+    """Return which coefficients belong to terms that were measured with error."""
     names = study.error_prone_names
     return np.array([name in names or not names for name in study.names])
 
 
 def variance_ratios(estimate: Estimate, reference: Estimate, which: Mask | None = None) -> Floats:
-    """The generalised eigenvalues of the two covariances, of all coefficients or of ``which``.
+    """Return the generalised eigenvalues of the two covariances, of all coefficients or of
+    ``which``.
 
     Unlike the ratios for single coefficients, they do not change when a column is shifted.
     """
@@ -75,5 +76,5 @@ def variance_ratios(estimate: Estimate, reference: Estimate, which: Mask | None 
 
 
 def relative_error(estimate: Estimate, reference: Estimate, study: Study) -> float:
-    """The typical ratio of the standard errors of the error-prone coefficients."""
+    """Return the typical ratio of the standard errors of the error-prone coefficients."""
     return float(np.sqrt(variance_ratios(estimate, reference, error_prone(study)).mean()))

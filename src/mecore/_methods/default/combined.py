@@ -78,7 +78,10 @@ class Validated(Method):
 def with_validated_rows(
     first: Attempt, method: Method, reason: str, study: Study, workers: Workers
 ) -> Choice:
-    """The best use of the corrected fit ``first`` and the validated rows. ``study`` keeps rows."""
+    """Return the best use of the corrected fit ``first`` and the validated rows.
+
+    ``study`` keeps rows.
+    """
     validated, corrected = ValidatedRows(study), first.estimate
     naive = corrected.naive if corrected else None
     naive = naive or attempt(partial(Naive()._fit, study, workers, None)).estimate
@@ -147,7 +150,7 @@ def _is_safe(estimate: Estimate, alone: Estimate, study: Study) -> bool:
 
 
 def _selection(validated: ValidatedRows) -> Selection | None:
-    """None if the rows seem to have been chosen in a way that could bias a fit to them."""
+    """Say what chose the validated rows, or return None if that could bias a fit to them."""
     if validated.is_designed or not validated.count:
         return "nothing"
     tests = Dependence(validated.study, validated.inverse_chances())
@@ -160,7 +163,7 @@ def _selection(validated: ValidatedRows) -> Selection | None:
 
 
 def _reports(study: Study, workers: Workers) -> tuple[ErrorReport, ...]:
-    """The error model is still of interest, if it can be fitted."""
+    """Describe the error model if it can be fitted, as it is still of interest."""
     try:
         fitted = fit_errors(study)
         readings = fitted.error.readings()

@@ -41,19 +41,19 @@ class Dependence:
     values: Floats
 
     def on_outcome(self) -> float:
-        """The p-value of the outcome, given the exact covariates."""
+        """Return the p-value of the outcome, given the exact covariates."""
         return self._p_value(self.outcome, self.covariates)
 
     def on_readings(self) -> float:
-        """The p-value of the readings, given the outcome and the exact covariates."""
+        """Return the p-value of the readings, given the outcome and the exact covariates."""
         return self._p_value(self._readings, self._basis(self.covariates, self.outcome))
 
     def on_covariates(self) -> float:
-        """The p-value of the readings and the exact covariates together."""
+        """Return the p-value of the readings and the exact covariates together."""
         return self._p_value(np.vstack([self._readings, self._exact]), self.covariates[:1])
 
     def within_classes(self) -> float:
-        """The p-value of all covariates within the outcome's `classes`; zero if it has none."""
+        """Return the p-value of all covariates within the outcome's `classes`; zero if it has none."""
         if self.classes is None:
             return 0.0
         tested = self._basis(self._readings, self._exact)[1:, None] * self.classes
@@ -85,11 +85,11 @@ class Dependence:
         return np.array(functions)
 
     def residual(self, columns: Floats, basis: Floats) -> Floats:
-        """What an orthonormal basis leaves of the columns."""
+        """Return what an orthonormal basis leaves of the columns."""
         return columns - (columns * self._share) @ basis.T @ basis
 
     def beyond(self, columns: Floats, basis: Floats) -> Floats:
-        """An orthonormal basis for what the columns add to an orthonormal one."""
+        """Return an orthonormal basis for what the columns add to an orthonormal one."""
         left = self.residual(self._basis(columns)[1:], basis)
         values, vectors = np.linalg.eigh(left * self._share @ left.T)
         return (vectors[:, values > 1e-8] / np.sqrt(values[values > 1e-8])).T @ left
@@ -113,12 +113,12 @@ class Dependence:
         return orthonormal(np.vstack(columns), self._share)
 
     def _squashed(self, columns: Floats) -> Floats:
-        """The standardised columns, bent to lie between -1 and 1."""
+        """Return the standardised columns, bent to lie between -1 and 1."""
         centred = columns - (columns @ self._share)[:, None]
         return np.tanh(centred / (np.sqrt(centred**2 @ self._share)[:, None] + 1e-300))
 
     def _ranks(self, column: Floats) -> Floats:
-        """Weighted midranks, from -1 to 1."""
+        """Return weighted midranks, from -1 to 1."""
         place = np.unique(column, return_inverse=True)[1]
         mass = np.bincount(place, self._share)
         return (2 * np.cumsum(mass) - mass - 1)[place]

@@ -18,13 +18,13 @@ MOST_LEVERAGE = 0.9
 
 
 def with_rows(estimate: Estimate, params: Floats, rows: Influences, units: Units) -> Estimate:
-    """The estimate with other coefficients, and the covariance that their influences give."""
+    """Return the estimate with other coefficients, and the covariance that their influences give."""
     covariance = rows.covariance(units)
     return replace(estimate, params=params, covariance=(covariance + covariance.T) / 2, rows=rows)
 
 
 def cautious(estimate: Estimate, units: Units) -> Estimate:
-    """The estimate with a larger allowance for an error model that rests on few rows.
+    """Return the estimate with a larger allowance for an error model that rests on few rows.
 
     When those rows happen to show little error, the fit is undercorrected and its standard error is
     small too, so it would be trusted just when it is wrong. The factor was set by simulation.
@@ -38,7 +38,10 @@ def cautious(estimate: Estimate, units: Units) -> Estimate:
 
 
 def agreement(first: Estimate, second: Estimate, units: Units) -> float:
-    """The p-value of Hausman's test. ``second`` sets the scale on which a difference is tiny."""
+    """Return the p-value of Hausman's test.
+
+    ``second`` sets the scale on which a difference is tiny.
+    """
     assert second.covariance is not None
     basis = whitening(second.covariance)
     values, vectors = np.linalg.eigh(basis.T @ _difference(first, second).covariance(units) @ basis)
@@ -48,7 +51,8 @@ def agreement(first: Estimate, second: Estimate, units: Units) -> float:
 
 
 def combine(first: Estimate, second: Estimate, units: Units) -> Estimate:
-    """The most precise weighted mean of the two, in each direction that separates their variances.
+    """Return the most precise weighted mean of the two, in each direction that separates their
+    variances.
 
     A free matrix of weights would be better in huge samples, but with few validated rows it fits
     the noise, and the intervals are too short. Here there is one weight for each coefficient, held

@@ -18,7 +18,8 @@ _MOST_VALUES, _MOST_SLOW_VALUES = 300_000, 15_000
 
 
 def describe_rival(study: Study, estimate: Estimate) -> tuple[str, ...]:
-    """Sentences on the method that assumes least among the much more precise, if there is one.
+    """Return sentences on the method that assumes least among the much more precise, if there is
+    one.
 
     It fits those methods, so it is left until a summary is asked for.
     """
@@ -45,7 +46,10 @@ def describe_rival(study: Study, estimate: Estimate) -> tuple[str, ...]:
 
 
 def _leaves_room(study: Study, estimate: Estimate) -> bool:
-    """No correction is much more precise than the naive fit divided by the reliability."""
+    """Tell whether a rival could be much more precise.
+
+    No correction's standard error is far below the naive one divided by the reliability.
+    """
     if estimate.naive is None or estimate.method == "likelihood":
         return False
     known = [report.reliability for report in estimate.errors if report.reliability is not None]

@@ -65,7 +65,7 @@ class ValidatedRows:
         return all(selection is not None for selection in self._selections)
 
     def inverse_chances(self, classes: Floats | None = None) -> Floats:
-        """One over each row's probability of validation, and zero if it is not validated.
+        """Return one over each row's probability of validation, and zero if it is not validated.
 
         What is not given is estimated by the validated share: overall, or in each of ``classes``.
         """
@@ -79,7 +79,7 @@ class ValidatedRows:
         return inverse * ((classes @ mass / found) @ classes)
 
     def fit(self, inverse: Floats, totals: Floats | None, workers: Workers) -> Estimate:
-        """With the weights ``inverse``, raked if there are columns whose ``totals`` are to match.
+        """Fit with the weights ``inverse``, raked to match any ``totals``.
 
         ``totals`` has a row for each such column, and a column for each row of the study.
         """
@@ -124,7 +124,7 @@ class ValidatedRows:
             )
 
     def _plain_fit(self, weights: Floats, workers: Workers) -> tuple[Estimate, Floats]:
-        """The fit at the true values, and each validated row's influence per unit of weight."""
+        """Return the fit at the true values, and each validated row's influence per unit of weight."""
         mass = self.study.units.every_weight[self.rows] * weights
         factor = self.count / mass.sum()  # so that a dispersion has the right degrees of freedom
         units = Units(len(mass), self.count, mass * factor, keeps_rows=True)
@@ -178,7 +178,8 @@ class ValidatedRows:
 
 
 def _rake(columns: Floats, inverse: Floats, mass: Floats, wanted: Floats) -> Floats:
-    """How many unvalidated rows each validated one stands for, so that their totals are ``wanted``.
+    """Return how many unvalidated rows each validated one stands for, so that their totals are
+    ``wanted``.
 
     The result is (1 / p - 1) exp(t' columns / p), where p is the row's probability of validation,
     and t minimises a convex function.

@@ -114,7 +114,7 @@ class _Selected(Weighted):
 
 
 def _balance(base: Method, precision: Precision, study: Study, workers: Workers) -> Balance | None:
-    """None if no weights are safe."""
+    """Say how the weights must be freed of the outcome, or return None if none are safe."""
     tests = Dependence(study, precision.weights)
     if (on_outcome := tests.on_outcome()) > _SUSPECT:
         return "none"

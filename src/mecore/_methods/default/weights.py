@@ -44,7 +44,9 @@ class _Expansion(NamedTuple):
     drift: Floats  # the squared bias for a unit mistake in each variable's error variance
 
     def excess(self, noise: Floats) -> Floats:
-        """What errors of covariance ``noise`` (row, variable, variable) add to a variance of 1."""
+        """Return what errors of covariance ``noise`` (row, variable, variable) add to a variance of
+        1.
+        """
         variances = noise.diagonal(axis1=1, axis2=2)
         # Later derivatives are taken to grow as the third does, which is exact for a log link.
         growth = np.clip(variances * self.third / (self.second + 1e-300), 1e-4, 50)
@@ -67,7 +69,7 @@ def sizes_differ(study: Study) -> bool:
 def precision_weights(
     study: Study, workers: Workers, least_gain: float = _LEAST_GAIN
 ) -> Precision | None:
-    """None if the weights would divide the standard errors by less than ``least_gain``.
+    """Return the weights, unless they would divide the standard errors by under ``least_gain``.
 
     With selection probabilities there is always a result, since the share of the validated rows
     is then worth trying even with equal weights.
@@ -85,7 +87,7 @@ def precision_weights(
 
 
 def _validated_factor(study: Study) -> float:
-    """The c that minimises the variance of (1 - c R / p) corrected + (c R / p) true score.
+    """Return the c that minimises the variance of (1 - c R / p) corrected + (c R / p) true score.
 
     R says whether the row is validated, and p is its probability. Every c is unbiased. The error's
     part of the variance goes as (1 - c)^2 + c^2 (E[1 / p] - 1), so c = 1 / E[1 / p].
@@ -129,7 +131,7 @@ def _row_weights(
 
 
 def _noise(study: Study, error: JointError, truths: dict[str, Floats] | None) -> Floats:
-    """Each row's error covariance, averaged over whatever a weight must not depend on.
+    """Return each row's error covariance, averaged over whatever a weight must not depend on.
 
     That is the readings, which stand for the true values, the recorded levels and the outcome.
     """
@@ -148,7 +150,7 @@ def _noise(study: Study, error: JointError, truths: dict[str, Floats] | None) ->
 
 
 def _uncertainty(study: Study, fitted: FittedErrors, truths: dict[str, Floats] | None) -> Floats:
-    """The squared coefficient of variation of each variable's estimated mean error variance."""
+    """Return the squared coefficient of variation of each variable's estimated mean error variance."""
     size = len(study.error_prone)
     if (stage := fitted.stage) is None:
         return np.zeros(size)
@@ -162,7 +164,9 @@ def _uncertainty(study: Study, fitted: FittedErrors, truths: dict[str, Floats] |
 
 
 def _calibrate(study: Study, readings: Floats, variances: Floats) -> tuple[Floats, Floats]:
-    """Best linear predictions of the true values, and their variances given the exact columns."""
+    """Return best linear predictions of the true values, and their variances given the exact
+    columns.
+    """
     mass = study.units.every_weight
     exact = np.array([np.ones(len(mass)), *conditioning_columns(study)], np.float64)
     basis = orthonormal(exact, mass)
@@ -179,7 +183,7 @@ def _calibrate(study: Study, readings: Floats, variances: Floats) -> tuple[Float
 
 
 def _expand(study: Study, error: JointError, variances: Floats, workers: Workers) -> _Expansion:
-    """From a pilot fit to the calibrated values, which needs no corrected root."""
+    """Expand the score about a pilot fit to calibrated values, which needs no corrected root."""
     readings = np.array(error.readings(), np.float64)
     values, signal = _calibrate(study, readings, variances)
     # The terms are known to be defined only over the range of the readings.

@@ -137,7 +137,10 @@ class Likelihood(Method):
             )
 
     def _law(self, start: Start, fixed: FixedLaw | None, from_truths: bool) -> FittedLaw:
-        """``from_truths`` asks for a start that does not divide by weak rates or slopes."""
+        """Fit the law of the true values.
+
+        ``from_truths`` asks for a start that does not divide by weak rates or slopes.
+        """
         study, given, values = start.study, self.kind == "conditional", fixed is None
         # Shares that depend on the true values cannot be had from the readings.
         needed = given or self.law_from == "validation" or start.fitted.error.rates_vary_with_truth

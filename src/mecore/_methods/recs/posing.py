@@ -153,7 +153,7 @@ def _joint_forms(
 def make_groups(
     start: Start, parts: list[Part], variables: list[int], sizes: Sizes, workers: Workers
 ) -> list[Group]:
-    """For each part, these variables' group. All have the same grid."""
+    """Return these variables' group for each part. All have the same grid."""
     units, spread = start.study.units, start.spread
     scaling = sample_scaling(spread.mean, spread.covariance.diagonal(), units.size)
     scaling = Scaling(scaling.centre[variables], scaling.scale[variables])

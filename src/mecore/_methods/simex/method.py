@@ -125,7 +125,7 @@ class SIMEX(Method):
         return few and not needs_draws and None not in degrees(study)
 
     def _fit_rows(self, study: Study, as_given: Study, workers: Workers, rng: Seed) -> Estimate:
-        """With one draw for each row of ``study``. The report describes the study ``as_given``."""
+        """Fit with one draw for each row of ``study``. The report is of the study ``as_given``."""
         units, jackknife = study.units, self.variance == "jackknife" and study.needs_covariance
         if jackknife and not (units.frequency and units.cluster is None):
             raise ValueError(

@@ -14,7 +14,9 @@ _MOST_COPIES = 20_000
 
 
 def share_copied(units: Units) -> float:
-    """How many copies of a row there are for each of its people: 1, unless they are too many."""
+    """Return how many copies of a row there are for each of its people: 1, unless they are too
+    many.
+    """
     return min(max(_MOST_COPIES, 2 * units.n_rows) / units.size, 1.0)
 
 
@@ -50,14 +52,14 @@ class Copies:
 
 
 def people_per_draw(units: Units) -> float:
-    """By how many times the draws vary more than if each person had their own."""
+    """Return by how many times the draws vary more than if each person had their own."""
     if units.people is None:
         return 1.0
     return max(float(np.average(units.people, weights=units.people)), 1.0)
 
 
 def variance_from_sharing(estimates: Floats, units: Units) -> Floats | float:
-    """The Monte Carlo variance that people add by sharing draws; the sandwich leaves it out.
+    """Return the Monte Carlo variance that people add by sharing draws; the sandwich leaves it out.
 
     ``estimates`` has a row for each draw, and each draw is followed by its negative. A clustered
     sandwich sums a row's noise before squaring it, and so leaves nothing out.

@@ -70,7 +70,7 @@ class Averager:
         return cls(study, first, linear, domain, jumps)
 
     def columns(self, substitutes: Substitutes) -> tuple[Column, ...]:
-        """The design. With a variance, a nonlinear term gets its mean."""
+        """Return the design. With a variance, a nonlinear term gets its mean."""
         study = self.study
         if self.linear:
             return columns_of(study, list(substitutes.values.T))
@@ -81,7 +81,7 @@ class Averager:
         return tuple(total[j] if prone[j] else column for j, column in enumerate(study.columns))
 
     def smooth_columns(self, substitutes: Substitutes) -> tuple[Column, ...]:
-        """The same for taking derivatives. Substitutes without a variance are given a small one.
+        """Return a design that can be differenced. Substitutes without a variance get a small one.
 
         That is a kernel estimate of how fast the rows cross a jump, with Scott's bandwidth.
         """
@@ -99,7 +99,7 @@ class Averager:
         return replace(self, first=Substitutes(values, np.diag(variances)[None]))
 
     def versions(self, substitutes: Substitutes) -> Iterator[tuple[Floats | float, Floats]]:
-        """Each node's weight, and the transposed design there."""
+        """Yield each node's weight, and the transposed design there."""
         study, nodes, n_rows = self.study, self._nodes(substitutes), self.study.units.n_rows
         # Building a design has a high fixed cost, so one build serves many nodes.
         while batch := list(islice(nodes, _VALUES_PER_BUILD // (n_rows * len(study.columns)) + 1)):
@@ -144,7 +144,7 @@ class Averager:
         return _rule(len(orders), 3 if all(order in (1, 2) for order in orders) else None)
 
     def _held_nodes(self, values: Floats, variance: Floats) -> Iterator[_Node]:
-        """Evenly spread nodes of the first law, weighted by the ratio of the two densities."""
+        """Yield evenly spread nodes of the first law, weighted by the ratio of the densities."""
         from scipy.stats.qmc import Sobol
 
         size, first_root = values.shape[1], covariance_root(np.asarray(self.first.variance))
@@ -166,13 +166,13 @@ class Averager:
 
 
 def covariance_root(variance: Floats) -> Floats:
-    """Lower Cholesky factors of matrices that may be singular."""
+    """Return lower Cholesky factors of matrices that may be singular."""
     sd = np.sqrt(np.maximum(variance.diagonal(axis1=1, axis2=2), 1e-300))
     return sd[:, :, None] * mixing_matrix(variance / sd[:, :, None] / sd[:, None, :])
 
 
 def _rule(size: int, count: int | None = None) -> _Rule:
-    """Nodes and weights for that many independent standard normal variables."""
+    """Return nodes and weights for that many independent standard normal variables."""
     if size > 3:
         return [(sign * size**0.5 * axis, 0.5 / size) for axis in np.eye(size) for sign in (1, -1)]
     nodes, weights = normal_rule(count or _NODES_PER_VARIABLE.get(size, 2))
@@ -187,7 +187,7 @@ def _split_nodes(
     pieces: list[tuple[int, list[tuple[float, float, int]]]],
     smooth: _Rule,
 ) -> Iterator[_Node]:
-    """Gauss-Legendre nodes between the cuts, scaled so that each piece has its exact probability.
+    """Yield Gauss-Legendre nodes between the cuts, giving each piece its exact probability.
 
     The columns of ``root`` belong to the variables of ``pieces``, and then to the smooth ones.
     """

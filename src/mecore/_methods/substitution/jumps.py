@@ -22,7 +22,7 @@ class Jumps(NamedTuple):
 
 
 def find_jumps(study: Study, domain: Domain) -> Jumps:
-    """Within the domain's limits. A variable without limits enters as a polynomial."""
+    """Find the jumps within the domain's limits. A variable without limits has none."""
     terms, cuts, vary = study.terms, {}, False
     for variable, (name, limits) in enumerate(zip(terms.truth_names, domain.limits, strict=True)):
         if limits is None:
@@ -42,7 +42,10 @@ def find_jumps(study: Study, domain: Domain) -> Jumps:
 def _search(
     study: Study, variable: int, rows: Indices, low: float, high: float
 ) -> tuple[Floats, Indices]:
-    """The places and their columns. A cell is split again while one part holds its variation."""
+    """Return the places and their columns.
+
+    A cell is split again while one part holds its variation.
+    """
     shares = np.linspace(0, 1, _FIRST_CELLS + 1)
     among_readings = np.quantile(study.error_prone[variable].main.mean, shares)
     edges = np.unique(np.clip([low + (high - low) * shares, among_readings], low, high))

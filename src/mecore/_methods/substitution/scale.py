@@ -25,7 +25,7 @@ def has_dispersion(study: Study) -> bool:
 
 
 def excess_and_factor(averager: Averager, params: Floats) -> Floats:
-    """With a column for each row."""
+    """Return the excess and the factor of the module's formula, with a column for each row."""
     study, substitutes, family = averager.study, averager.first, averager.study.family
     columns = np.array(averager.columns(substitutes), np.float64)
     ones = np.ones(study.units.n_rows)
@@ -59,7 +59,10 @@ def excess_and_factor(averager: Averager, params: Floats) -> Floats:
 
 
 def given_true_values(design: Design, study: Study, root: Root, sums: Floats) -> Solution:
-    """As `in_user_units`. ``sums`` are the weighted sums of `excess_and_factor` over the rows."""
+    """Return the fit in the user's units, with the dispersion given the true values.
+
+    ``sums`` has the weighted sums of `excess_and_factor` over the rows.
+    """
     excess, factor = sums / study.units.size
     if dispersion.is_estimated(study):
         alpha = max(design.rows.dispersion - excess, 0) / factor
