@@ -84,14 +84,14 @@ def linear_spline(values: Floats, weights: Floats, n_knots: int) -> list[Floats]
 
 
 @dataclass(frozen=True)
-class Dependence:
+class Finding:
     p_value: float  # of the strongest feature, times the number of features
     z: float
 
 
 def dependence(
     again: Floats, candidates: Sequence[Sequence[Column]], exact: Sequence[Column], units: Units
-) -> list[Dependence]:
+) -> list[Finding]:
     """Test whether ``again`` depends on each group of columns, given the others and ``exact``."""
     weights = units.every_weight
     groups = [[standardised(column, weights) for column in group] for group in candidates]
@@ -121,13 +121,13 @@ def _features(column: Floats, span: Span) -> list[Floats]:
     return [clipped, np.abs(clipped), clipped * np.tanh(column - residual)]
 
 
-def _strongest(again: Floats, features: list[Floats], span: Span, units: Units) -> Dependence:
+def _strongest(again: Floats, features: list[Floats], span: Span, units: Units) -> Finding:
     weights, freedom = span.weights, units.size - span.rank
     residuals = span.residuals(np.array([again, *features]))
     variances = residuals**2 @ weights / units.size
     usable = variances[1:] > 1e-9
     if freedom < 2 or variances[0] < 1e-12 or not usable.any():
-        return Dependence(1.0, 0.0)
+        return Finding(1.0, 0.0)
     products = residuals[0] * residuals[1:][usable]
     sums = products @ weights
     robust = covariance_of(products - sums[:, None] / units.size, units).diagonal()
@@ -136,4 +136,4 @@ def _strongest(again: Floats, features: list[Floats], span: Span, units: Units) 
     classical *= units.size if (squares := units.squared_weights()) is None else squares.sum()
     z = np.abs(sums / np.sqrt(np.maximum(robust, classical) * units.size / freedom)).max()
     freedom = min(freedom, units.n_clusters - 1) if units.n_clusters else freedom
-    return Dependence(2 * len(sums) * float(stdtr(freedom, -z)), float(z))
+    return Finding(2 * len(sums) * float(stdtr(freedom, -z)), float(z))

@@ -53,7 +53,7 @@ class Dependence:
         return self._p_value(np.vstack([self._readings, self._exact]), self.covariates[:1])
 
     def within_classes(self) -> float:
-        """Return the p-value of all covariates within the outcome's `classes`; zero if it has none."""
+        """Return the p-value of all covariates within the outcome's `classes`, or 0 without."""
         if self.classes is None:
             return 0.0
         tested = self._basis(self._readings, self._exact)[1:, None] * self.classes

@@ -18,7 +18,7 @@ MOST_LEVERAGE = 0.9
 
 
 def with_rows(estimate: Estimate, params: Floats, rows: Influences, units: Units) -> Estimate:
-    """Return the estimate with other coefficients, and the covariance that their influences give."""
+    """Return the estimate with other coefficients, and the covariance of their influences."""
     covariance = rows.covariance(units)
     return replace(estimate, params=params, covariance=(covariance + covariance.T) / 2, rows=rows)
 

@@ -124,7 +124,7 @@ class ValidatedRows:
             )
 
     def _plain_fit(self, weights: Floats, workers: Workers) -> tuple[Estimate, Floats]:
-        """Return the fit at the true values, and each validated row's influence per unit of weight."""
+        """Fit at the true values, and return each row's influence per unit of weight too."""
         mass = self.study.units.every_weight[self.rows] * weights
         factor = self.count / mass.sum()  # so that a dispersion has the right degrees of freedom
         units = Units(len(mass), self.count, mass * factor, keeps_rows=True)

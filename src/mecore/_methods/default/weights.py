@@ -150,7 +150,7 @@ def _noise(study: Study, error: JointError, truths: dict[str, Floats] | None) ->
 
 
 def _uncertainty(study: Study, fitted: FittedErrors, truths: dict[str, Floats] | None) -> Floats:
-    """Return the squared coefficient of variation of each variable's estimated mean error variance."""
+    """Return the squared coefficient of variation of each estimated mean error variance."""
     size = len(study.error_prone)
     if (stage := fitted.stage) is None:
         return np.zeros(size)
