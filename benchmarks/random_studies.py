@@ -97,7 +97,7 @@ def report(tallies, n_worst):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0, help="another seed draws other designs")
+    parser.add_argument("--seed", type=int, default=12, help="another seed draws other designs")
     parser.add_argument("--designs", type=int, default=200)
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--quick", action="store_true", help="25 designs of 100 runs")

@@ -1,6 +1,7 @@
 """What ``method=None`` chooses, and how it makes the fit more precise."""
 
 import pickle
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -105,6 +106,18 @@ def test_a_plain_fit_that_noisy_rows_rule_is_not_taken_for_the_more_precise():
         fit = me.fit("y ~ x + I(x ** 2)", data, family="binomial", errors=PER_ROW)
         assert "count for more" in fit._reason
         assert_right(fit, "I(x ** 2)", -0.2)
+
+
+def test_a_large_study_is_weighted_only_if_a_sample_shows_a_gain():
+    data = uneven(rng := np.random.default_rng(0), 200_000)
+    assert "count for more" in me.fit("y ~ x", data, errors=PER_ROW)._reason
+    sd = rng.uniform(0.4, 0.5, len(data))
+    X = rng.normal(data.true_x, sd)[:, None]
+    tracemalloc.start()
+    me.fit_arrays(data.event, X, family="binomial", errors={0: me.Additive(sd=sd)})
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 60 * len(data)
 
 
 def test_the_weighted_score_against_its_twin(monkeypatch):

@@ -128,12 +128,16 @@ cdef inline void filter_logistic(
 
 
 cdef inline void spread_along_predictor(
-    Py_ssize_t size, const double* mixing, const double* slopes, double* spread_out, double* pull_out
+    Py_ssize_t size,
+    const double* mixing,
+    const double* slopes,
+    double* spread_out,
+    double* pull_out,
 ) noexcept nogil:
     """Find the SD s of the predictor's error, and its gradient v in the slopes b.
 
-    The errors of the ``size`` variables are L times independent ones. ``mixing`` has a tile for each
-    entry of L, row by row. With one variable s = L b keeps its sign, which a skewed law needs.
+    The errors of the ``size`` variables are L times independent ones. ``mixing`` has a tile for
+    each entry of L, row by row. With one variable s = L b keeps its sign, which a skewed law needs.
     Otherwise s = |L'b| and v = L L'b / s.
     """
     cdef double[TILE] load

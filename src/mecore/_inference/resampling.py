@@ -100,8 +100,7 @@ class Resampler:
 def take_rows(
     study: Study, rows: Indices, people: Floats | None, outer: Indices | None = None
 ) -> Study:
-    """Return the study of these rows, which may repeat, standing for so many ``people`` (or one)
-    each.
+    """Return the study of these rows, which may repeat. Each holds so many ``people``, or one.
 
     ``outer`` are rows of the validation table, if that is not to stay as it is.
     """

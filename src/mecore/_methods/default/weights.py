@@ -14,6 +14,7 @@ import numpy as np
 from mecore._exceptions import ConvergenceError, collecting_warnings
 from mecore._inference.blocks import Workers
 from mecore._inference.equation import sums_and_rows
+from mecore._inference.resampling import take_rows
 from mecore._measurement.joint import JointError
 from mecore._measurement.reliability import likely_truths, spread_of
 from mecore._measurement.stage import FittedErrors, fit_errors
@@ -28,6 +29,7 @@ from mecore._study import Precision, Study
 from mecore._types import Floats
 
 _LEAST_GAIN = 1.15  # the predicted ratio of standard errors at which weights are tried
+_SAMPLED_ROWS, _GOLDEN_RATIO = 20_000, (1 + 5**0.5) / 2
 _STEP = 0.25  # of the differences, in SDs of the true value
 _LEAST_RELIABILITY = 0.05
 _LEAST_FACTOR = 0.2  # by which the first stage's uncertainty may lower a weight
@@ -77,6 +79,8 @@ def precision_weights(
     with collecting_warnings(), np.errstate(all="ignore"):
         try:
             validated = _validated_factor(study)
+            if validated == 1 and _sample_shows_no_gain(study, least_gain, workers):
+                return None
             found = _row_weights(study, validated, least_gain, workers)
         except (ConvergenceError, ValueError):
             return None  # the fit itself will name the cause
@@ -84,6 +88,21 @@ def precision_weights(
         return None if validated == 1 else Precision(np.ones(study.units.n_rows), validated)
     weights, gain = found
     return Precision(weights / np.average(weights, weights=study.units.weights), validated, gain)
+
+
+def _sample_shows_no_gain(study: Study, least_gain: float, workers: Workers) -> bool:
+    """Tell from a sample of a large study that weights would not pay. That saves a pilot fit."""
+    if study.units.n_rows <= 5 * _SAMPLED_ROWS or not least_gain:
+        return False
+    # Steps of the golden ratio fall in with no period of the table.
+    places = np.arange(_SAMPLED_ROWS) * _GOLDEN_RATIO % 1 * study.units.n_rows
+    rows, people = np.unique(places.astype(np.intp)), study.units.people
+    sample = take_rows(study, rows, None if people is None else people[rows].astype(np.float64))
+    sample = replace(sample, units=replace(sample.units, cluster=None, n_clusters=0))
+    try:
+        return sizes_differ(sample) and _row_weights(sample, 1.0, least_gain, workers) is None
+    except (ConvergenceError, ValueError):
+        return False
 
 
 def _validated_factor(study: Study) -> float:

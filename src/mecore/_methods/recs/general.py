@@ -22,6 +22,7 @@ from mecore._methods.recs.damping import damping_of, pearson_squares
 from mecore._methods.recs.penalty import alpha_at, explaining_failure
 from mecore._methods.recs.posing import Posed, bases_to_try, pose
 from mecore._methods.recs.rounding import warn_if_too_coarse
+from mecore._methods.recs.single_equation import is_single
 from mecore._methods.recs.sizes import MOST_VARIABLES, Options, refined
 from mecore._methods.semiparametric import method as semiparametric
 from mecore._study import Study
@@ -71,7 +72,7 @@ def fit_general(study: Study, options: Options, workers: Workers) -> Estimate:
 
     def solve(near: Start, corrections: list[Correction]) -> tuple[Root, float]:
         parts = [correction.part for correction in corrections]
-        return solve_correction(near, parts, corrections, workers, costly=True)
+        return solve_correction(near, parts, corrections, workers, costly=not is_single(study))
 
     found = solve_and_refine(start, options, solve, workers)
     design = start.design.with_rows(dispersion=found.dispersion)
