@@ -71,7 +71,7 @@ def report(tallies, n_worst):
     coverage = np.array([tally.coverage for tally in tallies])
     of_worst_term = np.array([tally.hits.mean(axis=0).min() for tally in tallies])
     quiet = sum(tally.coverage < 0.8 and tally.warned.mean() <= 0.5 for tally in tallies)
-    alarms = np.mean([tally.warned.mean() for tally in tallies if tally.design.is_well_behaved])
+    alarms = np.mean([t.warned.mean() for t in tallies if t.design.is_well_behaved] or [0])
     good = np.mean(coverage >= 0.9)
     print_table(
         ["figure", "value", "target", ""],
