@@ -142,7 +142,10 @@ class ValidatedRows:
         study, people = self._at_truths, self.study.units.every_count[self.rows]
         if isinstance(study.family, _UserFamily):
             return np.full(len(mass), len(study.names) / (2 * self.count))
-        columns, outcome = np.array(study.columns), study.outcome.values.astype(np.float64)
+        columns, outcome = (
+            np.array(study.columns, np.float64),
+            study.outcome.values.astype(np.float64),
+        )
         eta = estimate.params @ columns + (0 if study.offset is None else study.offset)
         terms = _kernels.glm.terms(
             study.family._kernel, estimate.scale, outcome, np.ones(len(eta)), eta
